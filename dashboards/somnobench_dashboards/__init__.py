@@ -1,0 +1,1 @@
+"""Reports and plots, made from result tables."""

@@ -1,0 +1,23 @@
+"""Errors that the user can put right."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class InputError(Exception):
+    """Bad input. The message names the file or setting, the cause and the remedy."""
+
+
+class UnsuitableData(InputError):
+    """A model cannot work with these channels or this sampling rate. The message names what it needs."""
+
+
+def unknown(kind: str, name: str, known: Iterable[str]) -> InputError:
+    """The error for a name that is not among `known`, with the nearest one that is."""
+    names = list(known)
+    if not names:
+        return InputError(f"Unknown {kind} {name!r}. There are none yet.")
+    nearest = get_close_matches(name, names, n=1, cutoff=0.4)
+    hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+    listed = ", ".join(names[:60]) + (", ..." if len(names) > 60 else "")
+    return InputError(f"Unknown {kind} {name!r}.{hint} Choose from: {listed}.")

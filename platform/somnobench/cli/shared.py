@@ -1,0 +1,66 @@
+"""Options and output that all commands share."""
+
+import json
+import math
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from rich import box
+from rich.console import Console
+from rich.table import Table
+
+from somnobench.errors import InputError
+
+WorkspaceOption = Annotated[
+    Path | None,
+    typer.Option(
+        "--workspace", metavar="DIR", help="The folder of state: by default SOMNOBENCH_WORKSPACE or ./workspace."
+    ),
+]
+JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON alone.")]
+ChannelsOption = Annotated[str | None, typer.Option("--channels", metavar="A,B", help="The channels to use.")]
+
+
+def say(text: str = "") -> None:
+    """Prints text as it is: users' names are never read as markup, and commands are never wrapped."""
+    print(text, flush=True)
+
+
+def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]], title: str | None = None) -> None:
+    table = Table(*headings, box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+    for column in table.columns:
+        column.overflow = "fold"
+    for row in rows:
+        table.add_row(*map(str, row))
+    if title:
+        say(title)
+    console = Console(markup=False, highlight=False, emoji=False)
+    if not console.is_terminal:
+        console.width = 250
+    console.print(table)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if hasattr(value, "tolist"):
+        return _plain(value.tolist())
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def print_json(value: Any) -> None:
+    """Strict JSON: what is not a number becomes null."""
+    say(json.dumps(_plain(value), indent=2))
+
+
+def split_commas(text: str | None) -> list[str] | None:
+    if text is None:
+        return None
+    items = [item.strip() for item in text.split(",")]
+    if not all(items):
+        raise InputError(f"{text!r} has an empty item. Separate the items with single commas.")
+    return items

@@ -1,0 +1,1 @@
+"""Splits, metrics and statistics, all with the subject as the unit."""

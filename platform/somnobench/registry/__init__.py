@@ -1,0 +1,1 @@
+"""Promotion to the MLflow registry, and staging with registered models."""

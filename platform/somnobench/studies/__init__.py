@@ -1,0 +1,1 @@
+"""Searches, benchmarks and ablations, run through Ray Tune."""

@@ -1,0 +1,1 @@
+"""The records of studies, and their copies in MLflow and Optuna."""
