@@ -1,0 +1,39 @@
+"""Losses over stages, and class weights."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from somnobench_models.settings import Phase
+from somnobench_models.stages import N_STAGES
+
+_ATTNSLEEP_MU = np.array([0.3, 0.4, 0.3, 0.2, 0.3])
+
+
+def class_weights(kind: str, counts: np.ndarray) -> np.ndarray:
+    """A weight per stage, from the training epochs of each. An absent stage gets 0."""
+    present = counts > 0
+    inverse = counts.sum() / np.maximum(counts, 1)
+    weights = {
+        "none": np.ones(N_STAGES),
+        "inverse": inverse,
+        "balanced": inverse / present.sum(),
+        "sqrt": np.sqrt(inverse) / np.average(np.sqrt(inverse), weights=counts),
+        "log": _ATTNSLEEP_MU * np.maximum(1, np.log(_ATTNSLEEP_MU * inverse)),
+        "n1": np.array([1, 1.5, 1, 1, 1]),
+    }[kind]
+    return (weights * present).astype(np.float32)
+
+
+def stage_loss(scores: Tensor, labels: Tensor, weights: Tensor, phase: Phase) -> Tensor:
+    """Weighted cross-entropy or focal loss, summed over the labels that are not -1.
+
+    Smoothing spreads its share over the four other stages, where PyTorch's spreads it over all five.
+    """
+    log_p = scores.float().log_softmax(-1)
+    is_true = labels.unsqueeze(-1) == torch.arange(N_STAGES, device=labels.device)
+    terms = -log_p * torch.where(is_true, 1 - phase.smoothing, phase.smoothing / (N_STAGES - 1))
+    if phase.loss == "focal":
+        # The floor keeps the gradient finite at p = 1 when gamma is below 1.
+        terms = terms * phase.alpha * (1 - log_p.exp()).clamp_min(1e-12) ** phase.gamma
+    return (terms.sum(-1) * (is_true * weights).sum(-1)).sum()

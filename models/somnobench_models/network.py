@@ -1,0 +1,96 @@
+"""The contract between an architecture and the trainer."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+from torch import Tensor, nn
+
+from somnobench_models.losses import stage_loss
+from somnobench_models.settings import Phase, Settings, View
+
+
+@dataclass(frozen=True)
+class Input:
+    """What a network is built for. `shape` is that of one epoch of its view, channels first."""
+
+    channels: tuple[str, ...]
+    sfreq: float
+    shape: tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Window:
+    """The consecutive epochs that a network sees at once; a `length` of None is the whole night.
+
+    With a `target`, only the epoch at that index is labelled, and a night's edge epochs are repeated to fill the
+    window. Without one, every epoch is labelled. Prediction then lays windows `stride` apart (by default end to end),
+    and averages the log-probabilities where they overlap.
+    """
+
+    length: int | None = 1
+    target: int | None = None
+    stride: int | None = None
+
+    def starts(self, epochs: int, stride: int | None, offset: int = 0) -> np.ndarray:
+        """Where windows begin, so that they cover a night of `epochs`."""
+        if self.target is not None:
+            return np.arange(epochs) - self.target
+        if self.length is None or epochs <= self.length:
+            return np.zeros(1, np.int64)
+        starts = np.arange(-offset, epochs, min(stride or self.length, self.length))
+        return np.unique(starts.clip(0, epochs - self.length))
+
+
+class Network(nn.Module):
+    """An architecture: `encoder` turns each epoch into features on its own, and `forward` labels a window of them.
+
+    A subclass states its published recipe in the class attributes, and builds its layers in
+    `__init__(self, config, signal)`. It raises `UnsuitableData` there if it cannot work with `signal`.
+    """
+
+    Config: ClassVar[type[Settings]] = Settings
+    view: ClassVar[View] = View()
+    phases: ClassVar[dict[str, Phase]] = {"main": Phase()}
+    sizes: ClassVar[dict[str, dict[str, Any]]] = {}  # presets: the settings that each one changes
+    variants: ClassVar[
+        dict[str, dict[str, Any]]
+    ] = {}  # published ablations; the full model is the one with no settings
+    # Settings that neither `encoder` nor `epoch_head` depends on. Recipes that differ in these alone share the result
+    # of an encoder phase, so build those two modules first.
+    after_encoder: ClassVar[frozenset[str]] = frozenset()
+    without_gradient: ClassVar[tuple[str, ...]] = ()  # patterns of parameter names that by design learn nothing
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.window = Window()
+        self.encoder: nn.Module = nn.Identity()  # (epochs, *signal.shape) > (epochs, *features)
+        self.epoch_head: nn.Module | None = None  # (epochs, *features) > (epochs, 5), for encoder phases
+
+    def forward(self, features: Tensor, mask: Tensor) -> Tensor:
+        """(batch, length, *features) > logits (batch, length, 5), or (batch, 1, 5) for a window with a target.
+
+        `mask` (batch, length) is False on the padding that follows a night shorter than the window.
+        """
+        raise NotImplementedError
+
+    def loss(self, scores: Tensor, labels: Tensor, mask: Tensor, weights: Tensor, phase: Phase) -> Tensor:
+        """The sum over the scored epochs of the batch that `forward` has just seen. Labels of -1 do not count."""
+        return stage_loss(scores, labels, weights, phase)
+
+    def decode(self, scores: Tensor) -> tuple[Tensor, Tensor]:
+        """A whole night's scores (epochs, 5) > its probabilities (epochs, 5) and stages (epochs)."""
+        return scores.softmax(-1), scores.argmax(-1)
+
+    def regularized(self) -> Iterable[Tensor]:
+        """The parameters that a phase's `l2` applies to."""
+        return ()
+
+
+class DirectLearner(Network):
+    """A model that learns from all windows at once, without gradients. Its `state_dict` must hold all it has learnt."""
+
+    def learn(self, features: Tensor, labels: Tensor, weights: Tensor, phase: Phase, seed: int) -> float:
+        """One more pass over `features` (windows, length, *features) and `labels` (windows). Returns the loss."""
+        raise NotImplementedError

@@ -1,0 +1,51 @@
+"""Resampling, filtering and scaling of one recording, held as (epochs, channels, samples)."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import signal
+
+from somnobench_models.stages import EPOCH_SECONDS
+
+CLIP = 20  # interquartile ranges
+
+
+def over_night(signals: np.ndarray, operation: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    """Applies `operation` to the joined night (channels, time), so that epoch borders leave no edge effects."""
+    epochs, channels, _ = signals.shape
+    night = operation(signals.transpose(1, 0, 2).reshape(channels, -1))
+    return night.reshape(channels, epochs, -1).transpose(1, 0, 2)
+
+
+def resample(signals: np.ndarray, sfreq: float) -> np.ndarray:
+    have, want = signals.shape[-1], round(EPOCH_SECONDS * sfreq)
+    if have == want:
+        return signals
+    return over_night(signals, lambda night: signal.resample_poly(night, want, have, axis=-1, padtype="mean"))
+
+
+def lowpass(signals: np.ndarray, sfreq: float, cutoff: float) -> np.ndarray:
+    sections = signal.butter(5, cutoff, fs=sfreq, output="sos")
+    return over_night(signals, lambda night: signal.sosfiltfilt(sections, night))
+
+
+def median_and_range(signals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each channel's median and interquartile range, over its epochs that are not flat."""
+    quartiles = []
+    for channel in signals.transpose(1, 0, 2):
+        live = channel[channel.std(-1) > 1e-3 * channel.std()]
+        quartiles.append(np.percentile(live if len(live) else channel, [25, 50, 75]))
+    low, median, high = np.array(quartiles, np.float32).T
+    return median, high - low
+
+
+def scale_recording(signals: np.ndarray) -> np.ndarray:
+    median, spread = median_and_range(signals)
+    return ((signals - median[:, None]) / np.where(spread > 0, spread, 1)[:, None]).clip(-CLIP, CLIP)
+
+
+def scale_epochs(signals: np.ndarray) -> np.ndarray:
+    centred = signals - signals.mean(-1, keepdims=True)
+    # The floor keeps rounding noise in a flat epoch from being blown up to unit size.
+    floor = np.maximum(1e-3 * centred.std((0, 2), keepdims=True), 1e-12)
+    return centred / np.maximum(centred.std(-1, keepdims=True), floor)

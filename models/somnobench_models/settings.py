@@ -1,0 +1,80 @@
+"""The plain data that describes a model's input and its training."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, NonNegativeFloat, PositiveFloat, PositiveInt, model_validator
+
+Share = Annotated[float, Field(ge=0, le=1)]
+DropRate = Annotated[float, Field(ge=0, lt=1)]
+
+
+class Settings(BaseModel):
+    """Frozen, typed settings that refuse unknown keys. In a network's `Config`, each `bool` is a toggle."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, validate_default=True)
+
+
+class View(Settings):
+    """What a network is given for each epoch. A view is computed from one recording at a time, without labels."""
+
+    kind: Literal["raw"] = "raw"
+    sfreq: PositiveInt | None = None  # None keeps the dataset's rate
+    lowpass: PositiveFloat | None = None
+    scale: Literal["none", "recording", "epoch"] = "none"
+    standardize: bool = False  # by the mean and deviation of the training subjects
+
+
+class Phase(Settings):
+    """One stretch of training. Schedules are given in shares of the phase, so they stretch to any number of passes."""
+
+    enabled: bool = True
+    scope: Literal["encoder", "network"] = "network"  # "encoder" trains on single epochs, through `epoch_head`
+    passes: PositiveInt = 10
+    batch: PositiveInt = 64  # windows, or epochs in an encoder phase
+    patience: PositiveInt | None = None
+    checkpoint: Literal["best", "last"] = "best"
+
+    optimizer: Literal["adam", "amsgrad", "adamw", "sgd"] = "adam"
+    lr: PositiveFloat = 1e-3
+    encoder_lr: NonNegativeFloat | None = None  # a constant rate for the encoder; 0 freezes it
+    momentum: DropRate = 0.9
+    weight_decay: NonNegativeFloat = 0
+    l2: NonNegativeFloat = 0  # further decay of `Network.regularized()` alone
+    clip: PositiveFloat | None = None
+    schedule: Literal["constant", "cosine", "one-cycle", "steps"] = "constant"
+    warmup: DropRate = 0
+    steps: tuple[tuple[Share, PositiveFloat], ...] = ()  # (share of the phase, factor of `lr` from then on)
+
+    loss: Literal["cross-entropy", "focal"] = "cross-entropy"
+    gamma: NonNegativeFloat = 2  # focal loss only
+    alpha: PositiveFloat = 1  # focal loss only
+    smoothing: DropRate = 0
+    class_weights: Literal["none", "balanced", "sqrt", "inverse", "log", "n1"] = "none"
+    sum_over_window: bool = False  # the loss is a mean over windows, not over epochs
+
+    sampling: Literal["natural", "balanced", "transitions"] = "natural"
+    stride: PositiveInt | None = None  # between training sequences; None lays them end to end
+    share: Annotated[float, Field(gt=0, le=1)] = 1  # of the windows, drawn anew for each pass
+
+    # Augmentation of raw signals. `jitter` is in seconds; the others are probabilities.
+    shift: Share = 0
+    reverse: Share = 0
+    jitter: Annotated[float, Field(ge=0, le=15)] = 0
+    noise: Share = 0
+    erase: Share = 0
+    warp: Share = 0
+    gain: Share = 0
+
+    @property
+    def frozen_encoder(self) -> bool:
+        return self.encoder_lr == 0
+
+    @property
+    def augments(self) -> bool:
+        return any((self.shift, self.reverse, self.jitter, self.noise, self.erase, self.warp, self.gain))
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.frozen_encoder and self.scope == "encoder":
+            raise ValueError("an encoder phase cannot freeze the encoder: encoder_lr must not be 0")
+        return self

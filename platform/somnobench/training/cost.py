@@ -1,0 +1,40 @@
+"""What a model costs to run."""
+
+import time
+
+import numpy as np
+import torch
+from torch.utils.flop_counter import FlopCounterMode
+
+from somnobench_models.stager import Stager
+
+COSTS = ("parameters", "operations", "latency_ms")
+_EPOCHS = 40
+
+
+def measure_cost(stager: Stager) -> dict[str, float]:
+    """Parameters; and per epoch staged, the operations of its matrix products and convolutions and its CPU time."""
+    view = np.random.default_rng(0).standard_normal((_EPOCHS, *stager.signal.shape), np.float32)
+
+    def run() -> float:
+        start = time.perf_counter()
+        stager.label_night(stager.encode_night(view))
+        return time.perf_counter() - start
+
+    # The counter does not look inside fused recurrent and attention kernels, so they are switched off for it.
+    fast_path = torch.backends.mha.get_fastpath_enabled()
+    torch.backends.mha.set_fastpath_enabled(False)
+    try:
+        with (
+            torch.backends.mkldnn.flags(enabled=False, allow_tf32=None),
+            torch.nn.attention.sdpa_kernel(torch.nn.attention.SDPBackend.MATH),
+            FlopCounterMode(display=False) as counter,
+        ):
+            run()
+    finally:
+        torch.backends.mha.set_fastpath_enabled(fast_path)
+    return {
+        "parameters": stager.count_parameters(),
+        "operations": counter.get_total_flops() / _EPOCHS,
+        "latency_ms": 1000 * min(run() for _ in range(2)) / _EPOCHS,
+    }

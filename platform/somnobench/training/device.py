@@ -1,0 +1,72 @@
+"""The device of a fit, its precision, and how batches get there."""
+
+import ctypes
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from somnobench.training.spec import Precision
+
+T = TypeVar("T")
+U = TypeVar("U")
+RESIDENT_SHARE = 0.1  # of free GPU memory, which other trials may share
+
+
+def pick_device() -> torch.device:
+    """Ray shows a trial only the GPU that it was given."""
+    return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+
+
+def best_precision(device: torch.device) -> Precision:
+    """16-bit arithmetic where the hardware has it. Emulated, it is slower than float32."""
+    if device.type == "cuda":
+        major, _ = torch.cuda.get_device_capability(device)
+        return "bfloat16" if major >= 8 else "float16" if major == 7 else "float32"
+    features = torch.cpu.get_capabilities()
+    return "bfloat16" if features.get("avx512_bf16") or features.get("amx_bf16") else "float32"
+
+
+def autocast(device: torch.device, precision: Precision) -> torch.autocast:
+    mixed = precision != "float32"
+    return torch.autocast(device.type, getattr(torch, precision) if mixed else None, enabled=mixed)
+
+
+def tune_process(threads: int) -> None:
+    """Readies a process that does nothing but train."""
+    torch.set_num_threads(threads)
+    torch.set_flush_denormal(True)
+    if sys.platform == "linux" and hasattr(libc := ctypes.CDLL(None), "mallopt"):
+        # By default glibc returns each large activation to the kernel, and the next step faults it in again.
+        trim_threshold, mmap_max = -1, -4
+        libc.mallopt(trim_threshold, 1 << 30)
+        libc.mallopt(mmap_max, 0)
+
+
+def to_device(array: np.ndarray, device: torch.device) -> Tensor:
+    tensor = torch.from_numpy(array)
+    return tensor.pin_memory().to(device, non_blocking=True) if device.type == "cuda" else tensor.to(device)
+
+
+def gatherer(inputs: np.ndarray, device: torch.device) -> Callable[[np.ndarray], Tensor]:
+    """Row numbers > those rows of `inputs` on the device, in one gather. On a GPU the whole array stays if it fits."""
+    if device.type == "cuda" and inputs.nbytes < RESIDENT_SHARE * torch.cuda.mem_get_info(device)[0]:
+        resident = torch.tensor(inputs, device=device)
+        return lambda rows: resident[to_device(rows, device)]
+    return lambda rows: to_device(inputs[rows], device)
+
+
+def one_ahead(load: Callable[[T], U], items: Iterable[T]) -> Iterator[U]:
+    """`map`, with the next item loaded in the background."""
+    with ThreadPoolExecutor(1) as pool:
+        current = None
+        for item in items:
+            current, previous = pool.submit(load, item), current
+            if previous:
+                yield previous.result()
+        if current:
+            yield current.result()

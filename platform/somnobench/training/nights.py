@@ -1,0 +1,86 @@
+"""A dataset's input view: computed once per machine, then memory-mapped."""
+
+import zlib
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from filelock import FileLock
+
+from somnobench.data.dataset import Dataset, load_signals
+from somnobench.storage import Storage, digest, replacing
+from somnobench.training.spec import RESULTS_VERSION
+from somnobench_models.preprocessing.views import compute_view, view_shape
+from somnobench_models.settings import View
+
+
+class Night(NamedTuple):
+    name: str
+    subject: str
+    start: int
+    stop: int
+
+
+@dataclass(frozen=True)
+class Nights:
+    """Recordings as stretches of the rows of `inputs` and `labels`."""
+
+    inputs: np.ndarray
+    labels: np.ndarray
+    nights: tuple[Night, ...]
+
+    def of(self, subjects: Iterable[str]) -> "Nights":
+        wanted = set(subjects)
+        return replace(self, nights=tuple(night for night in self.nights if night.subject in wanted))
+
+    def rows(self) -> np.ndarray:
+        return np.concatenate([np.arange(night.start, night.stop) for night in self.nights])
+
+
+@lru_cache(maxsize=64)
+def _checksum(path: Path, modified: int) -> str:
+    value = 0
+    with path.open("rb") as file:
+        while block := file.read(1 << 22):
+            value = zlib.crc32(block, value)
+    return str(value)
+
+
+def open_view(storage: Storage, dataset: Dataset, view: View, channels: Sequence[str], sfreq: float) -> Nights:
+    """The view of `channels` for a model that was built for data at `sfreq`."""
+    picks = [dataset.channels.index(channel) for channel in channels]
+    content = [recording.signals for recording in dataset.recordings]
+    key = digest([RESULTS_VERSION, content, picks, sfreq, view.model_dump(exclude={"standardize"})])
+    path = storage.cache / "views" / f"{key}.f32"
+    seal = path.with_suffix(".crc")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with FileLock(path.with_suffix(".lock")):
+        if not (path.exists() and seal.exists() and seal.read_bytes().decode("latin-1") == _seal_of(path)):
+            with replacing(path) as scratch, scratch.open("wb") as file:
+                for recording in dataset.recordings:
+                    file.write(compute_view(view, load_signals(storage, recording)[:, picks], sfreq).data)
+            seal.write_text(_seal_of(path))
+    stops = np.cumsum([len(recording.stages) for recording in dataset.recordings]).tolist()
+    nights = tuple(
+        Night(recording.name, recording.subject, stop - len(recording.stages), stop)
+        for recording, stop in zip(dataset.recordings, stops, strict=True)
+    )
+    inputs = np.memmap(path, np.float32, "r", shape=(stops[-1], *view_shape(view, len(picks), sfreq)))
+    return Nights(np.asarray(inputs), np.concatenate([recording.labels() for recording in dataset.recordings]), nights)
+
+
+def _seal_of(path: Path) -> str:
+    return _checksum(path, path.stat().st_mtime_ns)
+
+
+def mean_and_deviation(data: Nights, shape: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
+    """Statistics over all epochs, pooled over each axis that has size 1 in `shape`."""
+    axes = (0, *(axis + 1 for axis, size in enumerate(shape) if size == 1))
+    blocks = [data.inputs[night.start : night.stop] for night in data.nights]
+    sizes = [len(block) for block in blocks]
+    mean = np.average([block.mean(axes, np.float64).reshape(shape) for block in blocks], 0, sizes)
+    deviation = np.sqrt(np.average([((block - mean) ** 2).mean(axes).reshape(shape) for block in blocks], 0, sizes))
+    return mean, np.where(deviation > 1e-6 * np.abs(mean), deviation, 1)
