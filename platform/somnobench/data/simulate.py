@@ -26,8 +26,9 @@ _TRAITS = np.array(
         [8.0, 8.5, 3.0, 3.0, 2.8, 0.0, 0.0, 3.5, 6.0],
     ]
 )
-_LOOKALIKES = {W: (N1, N1), N1: (W, N2), N2: (N1, N3), N3: (N2, N2), REM: (N1, N1)}
-_AMBIGUOUS = 0.24  # the share of epochs that drift toward a lookalike
+_LOOKALIKES = np.array([(N1, N1), (W, N2), (N1, N3), (N2, N2), (N1, N2)])
+_AMBIGUOUS = 0.26  # the share of epochs that drift toward a lookalike
+_STRETCH = 5  # epochs
 
 
 def simulate_hypnogram(epochs: int, random: np.random.Generator) -> np.ndarray:
@@ -49,11 +50,12 @@ def simulate_hypnogram(epochs: int, random: np.random.Generator) -> np.ndarray:
 def _traits(stages: np.ndarray, personal: np.ndarray, random: np.random.Generator) -> np.ndarray:
     """(traits, epochs, 1): each epoch's stage, blended with the stage before it or with a lookalike."""
     epochs = len(stages)
+    stretch = np.cumsum(random.random(epochs) < 1 / _STRETCH)  # a drift lasts, so context cannot undo all of it
+    side, drifting = random.integers(2, size=epochs + 1)[stretch], random.random(epochs + 1)[stretch] < _AMBIGUOUS
     before = np.roll(stages, 1)
-    lookalike = np.array([_LOOKALIKES[stage][random.integers(2)] for stage in stages.tolist()])
-    other = np.where(before != stages, before, lookalike)
-    drifts = (before != stages) | (random.random(epochs) < _AMBIGUOUS)
-    blend = np.where(drifts, random.uniform(0.15, 1, epochs), random.uniform(0, 0.2, epochs))[:, None]
+    other = np.where(before != stages, before, _LOOKALIKES[stages, side])
+    blend = np.where(drifting | (before != stages), random.uniform(0.3, 1, epochs), random.uniform(0, 0.2, epochs))
+    blend = blend[:, None]
     traits = (1 - blend) * _TRAITS[stages] + blend * _TRAITS[other]
     return (traits * personal * random.lognormal(0, 0.15, traits.shape)).T[:, :, None]
 
