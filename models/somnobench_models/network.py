@@ -51,12 +51,12 @@ class Network(nn.Module):
     """
 
     Config: ClassVar[type[Settings]] = Settings
+    needs: ClassVar[str] = "one or more raw channels"
+    min_channels: ClassVar[int] = 1
     view: ClassVar[View] = View()
     phases: ClassVar[dict[str, Phase]] = {"main": Phase()}
     sizes: ClassVar[dict[str, dict[str, Any]]] = {}  # presets: the settings that each one changes
-    variants: ClassVar[
-        dict[str, dict[str, Any]]
-    ] = {}  # published ablations; the full model is the one with no settings
+    variants: ClassVar[dict[str, dict[str, Any]]] = {}  # published ablations; the full model has no settings
     # Settings that neither `encoder` nor `epoch_head` depends on. Recipes that differ in these alone share the result
     # of an encoder phase, so build those two modules first.
     after_encoder: ClassVar[frozenset[str]] = frozenset()

@@ -78,3 +78,17 @@ class Phase(Settings):
         if self.frozen_encoder and self.scope == "encoder":
             raise ValueError("an encoder phase cannot freeze the encoder: encoder_lr must not be 0")
         return self
+
+
+# What the small presets share. A short fit needs a rate that falls to zero, and mild class weights.
+SHORT_TRAINING = {
+    "optimizer": "adamw",
+    "momentum": 0.9,
+    "weight_decay": 0.01,
+    "l2": 0,
+    "schedule": "one-cycle",
+    "warmup": 0,
+    "patience": None,
+    "checkpoint": "best",
+    "class_weights": "sqrt",
+}

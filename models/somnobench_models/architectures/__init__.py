@@ -6,6 +6,8 @@ from somnobench_models.errors import InputError, unknown
 from somnobench_models.network import Network
 
 ARCHITECTURES = {
+    "ctcnet": "ctcnet:CTCNet",
+    "tinysleepnet": "tinysleepnet:TinySleepNet",
     "chambon": "chambon:Chambon",
 }
 

@@ -1,0 +1,74 @@
+"""Attention over (batch, tokens, width)."""
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from somnobench_models.blocks.layers import Dropout
+from somnobench_models.errors import InputError
+
+
+def check_heads(width: int, heads: int) -> None:
+    if width % heads:
+        raise InputError(f"The attention heads must divide the width, and {heads} does not divide {width}.")
+
+
+def attend(query: Tensor, key: Tensor, value: Tensor, heads: int, mask: Tensor | None = None) -> Tensor:
+    """Scaled dot-product attention, with the width split among the heads. Keys where `mask` is False are ignored."""
+    query, key, value = (x.unflatten(-1, (heads, -1)).transpose(1, 2) for x in (query, key, value))
+    visible = None if mask is None else mask[:, None, None]
+    return functional.scaled_dot_product_attention(query, key, value, visible).transpose(1, 2).flatten(2)
+
+
+class MultiHeadAttention(nn.Module):
+    def __init__(self, width: int, heads: int) -> None:
+        super().__init__()
+        check_heads(width, heads)
+        self.heads = heads
+        self.query, self.key, self.value, self.output = (nn.Linear(width, width) for _ in range(4))
+
+    def forward(self, x: Tensor, source: Tensor, mask: Tensor | None = None) -> Tensor:
+        """`x` queries `source`."""
+        return self.output(attend(self.query(x), self.key(source), self.value(source), self.heads, mask))
+
+
+def feed_forward(width: int, hidden: int, dropout: float) -> nn.Module:
+    return nn.Sequential(nn.Linear(width, hidden), nn.ReLU(), Dropout(dropout), nn.Linear(hidden, width))
+
+
+class _EncoderLayer(nn.Module):
+    def __init__(self, width: int, heads: int, hidden: int, dropout: float) -> None:
+        super().__init__()
+        self.attention, self.feed_forward = MultiHeadAttention(width, heads), feed_forward(width, hidden, dropout)
+        self.first_norm, self.second_norm, self.dropout = nn.LayerNorm(width), nn.LayerNorm(width), Dropout(dropout)
+
+    def forward(self, x: Tensor, mask: Tensor | None) -> Tensor:
+        x = self.first_norm(x + self.dropout(self.attention(x, x, mask)))
+        return self.second_norm(x + self.dropout(self.feed_forward(x)))
+
+
+class Transformer(nn.Module):
+    """Sinusoidal positions, then post-norm encoder layers. The shape is kept."""
+
+    def __init__(self, width: int, layers: int, heads: int, hidden: int, dropout: float) -> None:
+        super().__init__()
+        self.layers = nn.ModuleList(_EncoderLayer(width, heads, hidden, dropout) for _ in range(layers))
+
+    def forward(self, x: Tensor, mask: Tensor | None = None) -> Tensor:
+        position, feature = (torch.arange(size, device=x.device) for size in x.shape[1:])
+        angle = position.unsqueeze(1) / 10000 ** (feature // 2 * 2 / len(feature))
+        x = x + torch.where(feature % 2 == 0, angle.sin(), angle.cos()).to(x.dtype)
+        for layer in self.layers:
+            x = layer(x, mask)
+        return x
+
+
+class AttentionPooling(nn.Module):
+    """SeqSleepNet's additive attention: (batch, tokens, width) > (batch, width)."""
+
+    def __init__(self, width: int, size: int) -> None:
+        super().__init__()
+        self.score = nn.Sequential(nn.Linear(width, size), nn.Tanh(), nn.Linear(size, 1, bias=False))
+
+    def forward(self, x: Tensor) -> Tensor:
+        return (self.score(x).softmax(1) * x).sum(1)
