@@ -1,7 +1,12 @@
 """The one place that decodes the text files that people write."""
 
 import codecs
+import csv
+import io
 import re
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import islice, zip_longest
 from pathlib import Path
 from typing import Any
 
@@ -12,11 +17,30 @@ from somnobench.errors import InputError
 MAX_TEXT_BYTES = 64 << 20
 MAX_YAML_BYTES = 1 << 20
 MAX_YAML_NODES = 100_000
-_MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
+MAX_ROWS = 500_000
+_HEAD_ROWS = 200  # RemLogic lists every kind of event above its header
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
 
 
-def read_text(path: Path, limit: int = MAX_TEXT_BYTES) -> str:
-    """The file's text with "\\n" line ends, from UTF-8 or from what its byte-order mark declares."""
+def _encoding(data: bytes) -> str:
+    if marked := next((name for mark, name in _MARKS.items() if data.startswith(mark)), None):
+        return marked
+    for name, high_bytes in (("utf-16-le", data[1:200:2]), ("utf-16-be", data[:200:2])):
+        if high_bytes.count(0) > 0.8 * len(high_bytes):  # UTF-16 without a mark
+            return name
+    return "utf-8"
+
+
+def read_text(path: Path, limit: int = MAX_TEXT_BYTES, *, any_code_page: bool = False) -> str:
+    """The file's text with "\\n" line ends, from UTF-8, UTF-16 or UTF-32.
+
+    Other encodings cannot be told apart and are refused, unless `any_code_page` says that only ASCII matters.
+    """
     try:
         with path.open("rb") as file:
             data = file.read(limit + 1)
@@ -24,12 +48,92 @@ def read_text(path: Path, limit: int = MAX_TEXT_BYTES) -> str:
         raise InputError(f"{path}: {error.strerror}. Check the path.") from error
     if len(data) > limit:
         raise InputError(f"{path} is larger than the limit of {limit >> 20} MiB. Is it the right file?")
-    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8-sig")
+    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
+        raise InputError(f"{path} is a workbook or an archive, not text. Save it as CSV, or unpack it.")
     try:
-        return re.sub(r"\r\n?", "\n", data.decode(encoding))
+        text = data.decode(_encoding(data))
     except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        raise InputError(f"{path}, line {line}: the text is not UTF-8 or UTF-16. Save it as UTF-8.") from error
+        if not any_code_page:
+            line = data.count(b"\n", 0, error.start) + 1
+            raise InputError(f"{path}, line {line}: the text is not UTF-8 or UTF-16. Save it as UTF-8.") from error
+        text = data.decode("cp1252", errors="replace")
+    return re.sub(r"\r\r\n|\r\n?", "\n", text.replace("\ufeff", "").rstrip("\x1a"))
+
+
+@dataclass(frozen=True)
+class Table:
+    headings: list[str]  # empty where there is no header
+    rows: list[tuple[int, list[str]]]  # the line's number, and its cells up to the last that is filled
+
+    def column(self, index: int) -> list[str]:
+        return [cells[index] if index < len(cells) else "" for _, cells in self.rows]
+
+
+def column_key(heading: str) -> str:
+    """A heading's letters and digits, in lower case."""
+    return re.sub(r"[\W_]", "", heading.casefold())
+
+
+def _split(text: str, source: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    try:
+        for count, row in enumerate(reader):
+            if count > MAX_ROWS:
+                raise InputError(f"{source} has more than the limit of {MAX_ROWS:,} rows. Is it the right file?")
+            cells = [cell.replace("\u200b", "").replace("\xa0", " ").strip() for cell in row]
+            while cells and not cells[-1]:
+                cells.pop()
+            if cells and (len(cells) > 1 or cells[0].strip(",;|")) and not re.match("#( |$)|sep=", cells[0] + "."):
+                yield reader.line_num, cells
+    except csv.Error as error:
+        raise InputError(f"{source}, line {reader.line_num}: not a table: {error}. Check its quotes.") from error
+
+
+def parse_table(text: str, source: str, is_header: Callable[[list[str]], bool]) -> Table:
+    """Rows of trimmed cells, split on tabs, semicolons, bars or commas. Empty rows and any title are dropped."""
+    if "\0" in text:
+        raise InputError(f"{source} holds binary data, not text. Save it as CSV.")
+
+    def score(delimiter: str) -> tuple[int, int]:
+        rows = [cells for _, cells in islice(_split(text, source, delimiter), _HEAD_ROWS)]
+        splitting = sum(delimiter in line for line in text[:100_000].split("\n")[:_HEAD_ROWS])
+        widest = max((len(cells) for cells in rows if is_header(cells)), default=0)
+        return widest, splitting if 2 * splitting >= len(rows) else 0
+
+    rows = list(_split(text, source, max("\t;,|", key=score)))
+    headers = [index for index, (_, cells) in enumerate(rows[:_HEAD_ROWS]) if is_header(cells)]
+    if not headers:
+        return Table([], rows)
+    # A title can pass for a header too, but it is no wider than the real one, and stands above it.
+    first = max(headers, key=lambda index: (len(rows[index][1]), index == headers[0] + 1, -index))
+    return Table(rows[first][1], rows[first + 1 :])
+
+
+def read_records(path: Path, required: Sequence[str]) -> list[dict[str, str]]:
+    """A table's rows by heading. `required` columns are found in any case, keep the spelling given, and are filled."""
+    spelling = {column_key(name): name for name in required}
+    table = parse_table(read_text(path), str(path), lambda cells: spelling.keys() <= set(map(column_key, cells)))
+    if not table.headings:
+        widest = max((cells for _, cells in table.rows[:5]), key=len, default=[])
+        raise InputError(
+            f"{path} needs a header with the columns {', '.join(required)}, but has: {', '.join(widest) or 'nothing'}. "
+            "Add or rename them."
+        )
+    headings = [spelling.get(column_key(heading), heading) for heading in table.headings]
+    keys = [column_key(heading) for heading in headings if heading]
+    if repeated := [heading for heading in headings if keys.count(column_key(heading)) > 1]:
+        raise InputError(f"{path} has the column {repeated[0]!r} twice. Keep one.")
+    records = []
+    for line, cells in table.rows:
+        if len(cells) > len(headings):
+            raise InputError(f"{path}, line {line} has more cells than there are columns. Quote cells with a comma.")
+        record = {heading: cell for heading, cell in zip_longest(headings, cells, fillvalue="") if heading}
+        if empty := [name for name in required if not record[name]]:
+            raise InputError(f"{path}, line {line}: {empty[0]} is empty. Fill it in, or remove the line.")
+        records.append(record)
+    if not records:
+        raise InputError(f"{path} has a header but no rows. Add a row for each recording or person.")
+    return records
 
 
 class _Loader(yaml.SafeLoader):

@@ -27,6 +27,10 @@ class StoredRecording(BaseModel):
     stages: str
     notes: dict[str, Any] = {}  # what preparation saw; not part of the fingerprint
 
+    @property
+    def scored(self) -> int:
+        return len(self.stages) - self.stages.count("?")
+
     def labels(self) -> np.ndarray:
         codes = np.frombuffer(self.stages.encode(), np.int8)
         return np.where(codes == ord("?"), UNSCORED, codes - ord("0"))

@@ -1,0 +1,111 @@
+"""Finds a channel in a file under any of its spellings, or computes it from two others. Never by substring."""
+
+import re
+from collections import Counter
+from functools import lru_cache
+
+from somnobench.data.edf import Header, Signal
+from somnobench.errors import InputError
+
+MIN_DEFAULT_HERTZ = 25  # below this a channel is an envelope or a trend, as Sleep-EDF's EMG is
+
+_ELECTRODE = r"(?:fp|af|fc|ft|cp|tp|po|[fctpo])(?:z|10|[1-9])|[ame][12]|loc|roc|pg[12]"
+_DERIVATION = re.compile(rf"(?:e[eo]g[ _:-]*)?({_ELECTRODE})(?:[ _:/-]*(?:({_ELECTRODE})|ref))?")
+_SAME_SITE = {"m1": "a1", "m2": "a2", "loc": "e1", "roc": "e2", "t3": "t7", "t4": "t8", "t5": "p7", "t6": "p8"}
+_SHHS = {"eeg": "C4-A1", "eegsec": "C3-A2", "eeg2": "C3-A2"}
+_ISRUC = {"x1": "EMG chin", "24": "EMG chin", "x2": "ECG"}
+
+Terms = tuple[tuple[int, Signal], ...]  # a channel is the sum of these signals, each with its sign
+
+
+@lru_cache(4096)
+def _identity(name: str) -> tuple[str, ...]:
+    """What all spellings of a channel share: its one or two electrodes, or else its letters and digits."""
+    name = " ".join(name.casefold().split())
+    if found := _DERIVATION.fullmatch(name):
+        return tuple(_SAME_SITE.get(site, site) for site in found.groups() if site)
+    return (re.sub(r"[\s_()]|[:-](?=\w)", "", name),)
+
+
+def _names(header: Header) -> list[str]:
+    """Each signal's name: its label, its derivation where a known montage hides that, and #1, #2 on repeats."""
+    labels = [signal.label for signal in header.signals]
+    keys = ["-".join(_identity(label)) for label in labels]
+    is_shhs = "eegsec" in keys or re.match(r"(?i)shhs[12]-\d", header.path.name)
+    is_isruc = re.fullmatch(r"(?i)\d+\.rec", header.path.name)
+    montage = _SHHS if is_shhs else _ISRUC if is_isruc else {}
+    names = [montage.get(key, label) for key, label in zip(keys, labels, strict=True)]
+    counts = Counter(names)
+    return [f"{name}#{names[: i + 1].count(name)}" if counts[name] > 1 else name for i, name in enumerate(names)]
+
+
+def _matches(header: Header, name: str) -> list[tuple[str, Signal]]:
+    named = list(zip(_names(header), header.signals, strict=True))
+    exact = [(own, signal) for own, signal in named if name.strip() in (own, signal.label)]
+    wanted = _identity(name)
+    return exact or [(own, signal) for own, signal in named if wanted in (_identity(own), _identity(signal.label))]
+
+
+def _derive(header: Header, name: str) -> Terms:
+    if len(wanted := _identity(name)) != 2:
+        return ()
+    sites = [(_identity(signal.label), signal) for signal in header.signals]
+    counts = Counter(site for site, _ in sites)
+    unique = {site: signal for site, signal in sites if counts[site] == 1}
+    if wanted[::-1] in unique:
+        return ((-1, unique[wanted[::-1]]),)
+    for reference in sorted({site[1:] for site in unique}):  # single electrodes first, then any shared reference
+        first, second = (unique.get((site, *reference)) for site in wanted)
+        if first and second:
+            return ((1, first), (-1, second))
+    return ()
+
+
+def has_channel(header: Header, name: str) -> bool:
+    return bool(_matches(header, name) or _derive(header, name))
+
+
+def find_channel(header: Header, name: str) -> Terms:
+    """The signals that make the channel `name`, all of them voltages."""
+    matches = _matches(header, name)
+    if len(matches) > 1:
+        options = ", ".join(own for own, _ in matches)
+        raise InputError(f"{header.path}: several channels answer to {name!r}. Name one with --channels: {options}.")
+    terms = ((1, matches[0][1]),) if matches else _derive(header, name)
+    if not terms:
+        raise InputError(
+            f"{header.path} has no channel {name!r}. Choose with --channels from: {', '.join(_names(header))}."
+        )
+    for _, signal in terms:
+        if signal.microvolts is None:
+            raise InputError(
+                f"{header.path}: channel {signal.label!r} is in {signal.unit!r}, which is not a known voltage. "
+                "Choose other --channels, or correct the unit to uV, mV or V."
+            )
+    return terms
+
+
+def lasting_name(header: Header, name: str) -> str:
+    """The name to store for `name`: SHHS's "EEG" becomes "C4-A1", which other files and models understand."""
+    matches = _matches(header, name)
+    return matches[0][0] if len(matches) == 1 and matches[0][0] != matches[0][1].label else name
+
+
+def default_channels(header: Header) -> list[str]:
+    """The EEG, EOG and EMG channels in file order or, where no label says what it is, all voltages."""
+    named = list(zip(_names(header), header.signals, strict=True))
+    usable = [(name, signal) for name, signal in named if signal.microvolts]
+    physiological = [
+        name
+        for name, signal in named
+        if signal.rate >= MIN_DEFAULT_HERTZ
+        and (re.match(r"(?i)e[eom]g|chin", name) or _DERIVATION.fullmatch(name.casefold().partition("#")[0]))
+    ]
+    return physiological or [name for name, _ in usable or named]
+
+
+def check_distinct(header: Header, names: list[str]) -> None:
+    if not names or len({tuple((sign, s.span.start) for sign, s in find_channel(header, n)) for n in names}) < len(
+        names
+    ):
+        raise InputError(f"{header.path}: the channels {names} are empty or repeat one. Name each channel once.")

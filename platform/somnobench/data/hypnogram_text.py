@@ -1,0 +1,128 @@
+"""Hypnograms in text: a label per line, tables with a row per epoch or with onsets, and RemLogic's exports."""
+
+import re
+from datetime import datetime, time, timedelta
+from pathlib import Path
+
+import numpy as np
+
+from somnobench.data.edf import ANONYMOUS_DATE
+from somnobench.data.scoring import DAY, Hypnogram
+from somnobench.data.stagenames import is_code, plain_label, stage_named
+from somnobench.errors import InputError
+from somnobench.textfiles import Table, column_key, parse_table
+from somnobench_models.stages import EPOCH_SECONDS, UNSCORED
+
+_UNIT = r"(in)?(s|secs?|seconds|hhmmss(x+|ms)?)?"
+_STAGE = re.compile(
+    r"\w{0,12}stages?\w{0,12}|labels?|trialtype|description|annotation|event|value|score|scoring|hypnogram|state"
+)
+_ONSET = re.compile(rf"(onset|start|begin|starttime|onsettime|time|timestamp|clocktime|elapsed|seconds){_UNIT}")
+_DURATION = re.compile(rf"(duration|dur|length){_UNIT}")
+_END = re.compile(rf"(end|stop|endtime|stoptime){_UNIT}")
+_EPOCH = re.compile(r"epoch(s|no|nr|number|index|id)?")
+_CLOCK = re.compile(r"(?i)(?:.*[ T])?(\d{1,2})[:.](\d\d)[:.](\d\d(?:[.,]\d+)?)\s*(?:([ap])\.?m\.?)?")
+
+
+def _is_label(cell: str) -> bool:
+    return bool(cell) and (stage_named(cell) is not None or is_code(cell))
+
+
+def _name_columns(path: Path, table: Table) -> Table:
+    """Gives a table without a header its headings, and drops any title."""
+    rows = table.rows
+    first = next((index for index, (_, cells) in enumerate(rows) if _is_label(cells[-1])), 0)
+    # A single word could be a mistyped stage, and dropping it would shift the night.
+    later = {cells[0] for _, cells in rows[first:]}
+    if all(len(re.findall(r"\w+|#", " ".join(cells))) > 1 and cells[0] not in later for _, cells in rows[:first]):
+        rows = rows[first:]
+    if rows and all(re.fullmatch(r"[\d.:]+(\s+[\d.]+)?\s+\S.*", cells[0]) and len(cells) == 1 for _, cells in rows):
+        rows = [(line, re.split(r"(?<=\d)\s+", cells[0], maxsplit=2)) for line, cells in rows]
+    width = max((len(cells) for _, cells in rows), default=1)
+    if width > 3 or (width > 1 and not re.match(r"\d", rows[0][1][0])):
+        raise InputError(f"{path} has no column of stages. Head it 'stage', or name it with --stage-column.")
+    counts = width == 2 and len(rows) > 1 and [cells[0] for _, cells in rows[:2]] in (["0", "1"], ["1", "2"])
+    headings = [["stage"], ["epoch" if counts else "onset", "stage"], ["onset", "duration", "stage"]][width - 1]
+    return Table(headings, rows)
+
+
+def _stage_column(path: Path, table: Table, chosen: str | None) -> list[str]:
+    if chosen:
+        return table.column([column_key(heading) for heading in table.headings].index(column_key(chosen)))
+    found = {
+        f"{heading} (column {index + 1})": table.column(index)
+        for index, heading in enumerate(table.headings)
+        if _STAGE.fullmatch(column_key(heading))
+    }
+    for cells in found.values():
+        # RemLogic repeats the current stage beside every arousal; only its events say which rows are epochs.
+        if any(re.fullmatch(r"(?i)sleep-(s\d|n\d|rem|w)", cell) for cell in cells):
+            return cells
+    named = {name: cells for name, cells in found.items() if set(map(stage_named, cells)) - {None, UNSCORED}}
+    coded = {name: cells for name, cells in found.items() if any(map(is_code, cells))}
+    best = named or coded or found
+    if len({tuple(map(stage_named if named else plain_label, cells)) for cells in best.values()}) > 1:
+        raise InputError(f"{path}: the stage could be in {' or '.join(best)}. Choose with --stage-column.")
+    return next(iter(best.values()))
+
+
+def _seconds(path: Path, line: int, cell: str) -> float:
+    if clock := _CLOCK.fullmatch(cell):
+        hour = int(clock[1]) % 12 + 12 * (clock[4].lower() == "p") if clock[4] else int(clock[1])
+        return hour * 3600 + int(clock[2]) * 60 + float(clock[3].replace(",", "."))
+    number = re.fullmatch(r"(?i)([-+]?(?:\d+[.,]?\d*|\.\d+)(?:e[-+]?\d{1,2})?)\s*(s|sec)?", cell)
+    if not number or len(cell) > 40 or re.fullmatch(r"[1-9]\d{0,2},\d{3}", cell):
+        raise InputError(
+            f"{path}, line {line}: {cell[:40]!r} is not a clear time. Write seconds, such as 1230.5, or hh:mm:ss."
+        )
+    return float(number[1].replace(",", "."))
+
+
+def parse_text(path: Path, text: str, stage_column: str | None) -> Hypnogram:
+    def is_header(cells: list[str]) -> bool:
+        if stage_column:
+            return column_key(stage_column) in map(column_key, cells)
+        return any(_STAGE.fullmatch(column_key(cell)) for cell in cells) and not any(map(_is_label, cells))
+
+    table = parse_table(text, str(path), is_header)
+    if stage_column and not table.headings:
+        first = ", ".join(table.rows[0][1][:20]) if table.rows else "nothing"
+        raise InputError(f"{path} has no column {stage_column!r}; its first row holds {first}. Check --stage-column.")
+    table = table if table.headings else _name_columns(path, table)
+    keys, lines = [column_key(heading) for heading in table.headings], [line for line, _ in table.rows]
+    for line, cells in table.rows:
+        if len(cells) > len(keys):
+            raise InputError(f"{path}, line {line} has more cells than there are columns. Correct the line.")
+    texts = _stage_column(path, table, stage_column)
+
+    def column(pattern: re.Pattern[str]) -> list[str]:
+        return next((table.column(index) for index, key in enumerate(keys) if pattern.fullmatch(key)), [])
+
+    def times(cells: list[str]) -> np.ndarray:
+        return np.array([_seconds(path, line, cell) for line, cell in zip(lines, cells, strict=True)])
+
+    lengths, start = np.zeros(len(texts)), None
+    if durations := column(_DURATION):
+        lengths = times(["0" if cell.lower() in ("", "n/a", "na", "nan", "-") else cell for cell in durations])
+    if cells := column(_ONSET):
+        onsets = times(cells)
+        if not durations and (ends := column(_END)):
+            lengths = (times(ends) - onsets) % DAY if _CLOCK.fullmatch(ends[0]) else times(ends) - onsets
+        if _CLOCK.fullmatch(cells[0]):
+            onsets = np.unwrap(onsets, period=DAY)
+            if onsets[0] or "event" in keys:  # otherwise they count up from 00:00:00
+                start = datetime.combine(ANONYMOUS_DATE, time()) + timedelta(seconds=onsets[0] % DAY)
+                onsets -= onsets[0]
+    elif cells := column(_EPOCH):
+        numbers = times(cells)
+        if numbers.min() not in (0, 1):
+            raise InputError(
+                f"{path} begins at epoch {numbers.min():g}, and may count from 0 or from 1. "
+                "Add a column 'onset' in seconds."
+            )
+        onsets = (numbers - numbers.min()) * EPOCH_SECONDS
+    else:
+        onsets = np.cumsum(lengths) - lengths if durations else np.arange(len(texts)) * float(EPOCH_SECONDS)
+    events = list(zip(onsets.tolist(), lengths.tolist(), texts, strict=True))
+    mixed = bool(column(_ONSET)) and bool(lengths.any())
+    return Hypnogram(path, events, start=start, by_clock=start is not None, mixed=mixed)

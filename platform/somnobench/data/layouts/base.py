@@ -1,0 +1,77 @@
+"""What a layout is: a way to find recordings in a folder, and the defaults that go with them."""
+
+import os
+import re
+import unicodedata
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from somnobench.data.dataset import StoredRecording
+
+
+@dataclass(frozen=True)
+class Source:
+    """The files of one recording. Without `hypnogram`, its stages are inside `signal`."""
+
+    name: str
+    subject: str
+    signal: Path
+    hypnogram: Path | None = None
+    attributes: Mapping[str, str] = field(default_factory=dict)
+    problem: str | None = None  # why it cannot be used; reported together with the other bad files
+
+
+@dataclass(frozen=True)
+class Folder:
+    """Where to look, and the user's choices that bear on what is found."""
+
+    root: Path
+    files: Sequence[Path]
+    scorer: int = 1
+    subject_column: str | None = None
+
+    def matching(self, pattern: str) -> list[tuple[Path, re.Match[str]]]:
+        """The files whose whole name matches, in any letter case."""
+        return [(file, found) for file in self.files if (found := re.fullmatch(pattern, file.name, re.IGNORECASE))]
+
+
+@dataclass(frozen=True)
+class Layout:
+    find: Callable[[Folder], list[Source]]  # empty where the folder is not of this layout
+    expects: str
+    channels: tuple[str, ...] = ()
+    trim_wake: float | None = None
+    labels: str | None = None
+    allow_mismatch: bool = True
+    public: Callable[[Sequence[StoredRecording]], str | None] = lambda recordings: None
+
+
+def list_files(root: Path) -> list[Path]:
+    """Every file below `root` that is not hidden, sorted. Links are followed, each folder once."""
+    files, seen = [], set()
+    for folder, folders, names in os.walk(root, followlinks=True):
+        if (real := Path(folder).resolve()) in seen:
+            folders.clear()
+            continue
+        seen.add(real)
+        folders[:] = sorted(name for name in folders if not name.startswith((".", "__MACOSX")))
+        files += [Path(folder, name) for name in names if not name.startswith((".", "~$"))]
+    return sorted(files)
+
+
+def folded(name: str) -> str:
+    """`name` without the differences that file systems and typists make: letter case and the form of accents."""
+    return unicodedata.normalize("NFC", name).casefold()
+
+
+def paired(name: str, subject: str, signal: Path, hypnograms: Sequence[Path], expected: str) -> Source:
+    """A source that needs exactly one of `hypnograms`."""
+    if len(hypnograms) == 1:
+        return Source(name, subject, signal, hypnograms[0])
+    if hypnograms:
+        listed = ", ".join(file.name for file in hypnograms)
+        problem = f"{signal} has several hypnograms: {listed}. Keep one, or choose in a manifest.csv."
+    else:
+        problem = f"{signal} has no hypnogram. Add {expected}."
+    return Source(name, subject, signal, problem=problem)

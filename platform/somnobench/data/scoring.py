@@ -1,0 +1,213 @@
+"""Lays a hypnogram, whatever its format, over the 30 s epochs of its signal."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from datetime import datetime, time
+from pathlib import Path
+
+import numpy as np
+
+from somnobench.data.edf import ANONYMOUS_DATE, MAX_SECONDS
+from somnobench.data.stagenames import is_code, plain_label, stage_named
+from somnobench.errors import InputError
+from somnobench_models.stages import EPOCH_SECONDS, UNSCORED
+
+MAX_MISMATCH = 2  # epochs
+DAY = 86_400
+_JITTER = 0.02  # epochs; exports round their times
+
+
+@dataclass(frozen=True)
+class Hypnogram:
+    """Labels as written, with onsets and durations in seconds. A duration of 0 is one that was not given."""
+
+    path: Path
+    events: list[tuple[float, float, str]]
+    start: datetime | None = None  # what the onsets count from; None for the start of the signal
+    by_clock: bool = False  # the onsets mean nothing without the signal's start time
+    mixed: bool = False  # arousals, lights and other events may stand among the stages
+    codes: Mapping[str, int] = field(default_factory=dict)  # where the format itself defines numbers
+
+
+@dataclass(frozen=True)
+class Scoring:
+    offset: float  # seconds from the first sample to the first epoch, so that epochs begin where the scorer's did
+    stages: np.ndarray
+    cut: int  # scored epochs that have no signal
+    remarks: list[str]
+
+
+def wrong_epoch_length(path: Path, seconds: float) -> InputError:
+    return InputError(
+        f"{path} has epochs of {seconds:g} s, and Somnobench works with epochs of {EPOCH_SECONDS} s. "
+        f"Export or score it in {EPOCH_SECONDS} s epochs."
+    )
+
+
+def _unknown_labels(hypnogram: Hypnogram, texts: set[str]) -> InputError:
+    if all(map(is_code, texts)):
+        seen = sorted({int(plain_label(text)) for _, _, text in hypnogram.events if is_code(text)})
+        missing = sorted({int(plain_label(text)) for text in texts})
+        return InputError(
+            f"{hypnogram.path} holds the codes {', '.join(map(str, seen[:20]))}, and labs number the stages "
+            f"differently. Say what they mean with --labels {','.join(f'{code}=STAGE' for code in missing[:20])}, "
+            "where STAGE is W, N1, N2, N3, REM or ? for unscored."
+        )
+    listed = ", ".join(repr(text[:40]) for text in sorted(texts)[:8])
+    return InputError(
+        f"{hypnogram.path} holds labels that name no known stage: {listed}. "
+        "Correct them, or say what they mean with --labels LABEL=STAGE."
+    )
+
+
+def _meanings(hypnogram: Hypnogram, labels: Mapping[str, int]) -> dict[str, int | None]:
+    texts = {text for _, _, text in hypnogram.events}
+    known = {**hypnogram.codes, **labels}
+    numbers = {plain_label(text) for text in texts if is_code(text)}
+    if not hypnogram.mixed and {0, 4} <= set(map(stage_named, texts)) and numbers <= set("1234"):
+        known = {"1": 1, "2": 2, "3": 3, "4": 3} | known  # beside a named wake and REM, these are R&K's stages
+    return {text: known.get(plain_label(text), stage_named(text)) for text in texts}
+
+
+def holds_stages(hypnogram: Hypnogram, labels: Mapping[str, int]) -> bool:
+    """Whether annotations were meant as a hypnogram."""
+    scored = any(stage not in (None, UNSCORED) for stage in _meanings(hypnogram, labels).values())
+    return scored or any(is_code(text) and length >= EPOCH_SECONDS for _, length, text in hypnogram.events)
+
+
+def _off_grid(epochs: np.ndarray) -> np.ndarray:
+    return np.abs(epochs - np.round(epochs)) > _JITTER
+
+
+def _lengths(path: Path, onsets: np.ndarray, lengths: np.ndarray, texts: np.ndarray, end: float) -> np.ndarray:
+    """Each stage's whole epochs. Without durations, a stage lasts one epoch or, in a list of changes, until the next."""
+    steps, repeats = np.diff(onsets), (texts[1:] == texts[:-1]) & (np.diff(onsets) > 0)
+    if not lengths.any():
+        step = steps[steps > 0].min() if steps.any() else 1
+        if (repeats.any() and abs(step - 1) > _JITTER) or _off_grid(step):
+            raise wrong_epoch_length(path, step * EPOCH_SECONDS)
+        is_list_of_changes = not repeats.any() and (steps > 1.5).any()
+        lengths = np.append(steps, max(np.floor(end - onsets[-1]), 1)) if is_list_of_changes else np.ones(len(onsets))
+    lengths = np.where(lengths == 0, 1, lengths)
+    if len(lengths) > 2 and repeats.any() and np.ptp(lengths[:-1]) < _JITTER and abs(lengths[0] - 1) > _JITTER:
+        raise wrong_epoch_length(path, lengths[0] * EPOCH_SECONDS)
+    if (odd := _off_grid(lengths[: max(len(lengths) - 1, 1)])).any():  # the last stage may stop with the recorder
+        raise wrong_epoch_length(path, lengths[: len(odd)][odd].min() * EPOCH_SECONDS)
+    return np.floor(lengths + _JITTER).astype(int)
+
+
+def _epochs(hypnogram: Hypnogram, labels: Mapping[str, int], end: float) -> tuple[float, np.ndarray]:
+    """The onset of the hypnogram's first epoch, and a stage for every epoch from there on."""
+    path, meanings = hypnogram.path, _meanings(hypnogram, labels)
+    unknown = {text for text, stage in meanings.items() if stage is None}
+    suspect = {text for text in unknown if not hypnogram.mixed or re.match("(sleep)?stage", plain_label(text))}
+    if suspect:
+        raise _unknown_labels(hypnogram, suspect)
+    if not all(abs(onset) <= MAX_SECONDS and 0 <= length <= MAX_SECONDS for onset, length, _ in hypnogram.events):
+        raise InputError(
+            f"{path} has a negative duration, or a time beyond the limit of {MAX_SECONDS // DAY} days. "
+            "Give times in seconds from the start of the signal."
+        )
+    events = sorted(hypnogram.events)
+    scored = [event for event in events if meanings[event[2]] not in (None, UNSCORED)]
+    if not scored and unknown:
+        raise _unknown_labels(hypnogram, {text for text in unknown if is_code(text)} or unknown)
+    if not scored:
+        raise InputError(f"{path} holds no scored epoch. Give a hypnogram with stages, or leave the recording out.")
+
+    anchor, timed = scored[0][0], any(length for _, length, _ in scored)
+
+    def fills_epochs(onset: float, length: float) -> bool:
+        whole = not _off_grid(np.array([onset - anchor, length]) / EPOCH_SECONDS).any()
+        return whole and (length > 1 or not timed)
+
+    unscored = [event for event in events if meanings[event[2]] == UNSCORED]
+    kept = sorted(scored + [event for event in unscored if not hypnogram.mixed or fills_epochs(*event[:2])])
+    first = kept[0][0]
+    onsets, lengths, texts = map(np.array, zip(*kept, strict=True))
+    onsets = (onsets - first) / EPOCH_SECONDS
+    lengths = _lengths(path, onsets, lengths / EPOCH_SECONDS, texts, (end - first) / EPOCH_SECONDS)
+    if (odd := _off_grid(onsets)).any():
+        raise InputError(
+            f"{path}: the stage at {kept[odd.argmax()][0]:g} s does not begin a whole number of {EPOCH_SECONDS} s "
+            "epochs after the first. Correct its onset, or split the recording there."
+        )
+    begins = np.round(onsets).astype(int)
+    stages = np.full((begins + lengths).max(), UNSCORED, np.int8)
+    covered = np.zeros(len(stages), bool)
+    for begin, length, (onset, _, text) in zip(begins, lengths, kept, strict=True):
+        covered[begin : begin + length] = True
+        if (stage := meanings[text]) != UNSCORED:
+            part = stages[begin : begin + length]
+            if ((part != UNSCORED) & (part != stage)).any():
+                raise InputError(f"{path} gives two stages for the time from {onset:g} s. Keep one scorer's stages.")
+            part[:] = stage
+    # An event that takes a stage's place, in an epoch that has none, is a stage under a name that we do not know.
+    for onset, length, text in events:
+        if timed and text in unknown and fills_epochs(onset, length):
+            index = round((onset - first) / EPOCH_SECONDS)
+            if not (0 <= index < len(covered) and covered[index]):
+                suspect.add(text)
+    if suspect:
+        raise _unknown_labels(hypnogram, suspect)
+    return first, stages
+
+
+def _delay(hypnogram: Hypnogram, start: datetime | None, seconds: float) -> float:
+    """How long after the signal's first sample the hypnogram's clock starts."""
+    if start is None and hypnogram.by_clock:
+        raise InputError(
+            f"{hypnogram.path} gives times of day, but its signal has no valid start time. "
+            "Correct the signal's header, or give onsets in seconds."
+        )
+    if hypnogram.start is None or start is None:
+        return 0
+    delay = (hypnogram.start - start).total_seconds()
+    undated = [moment for moment in (hypnogram.start, start) if moment.date() == ANONYMOUS_DATE]
+    if not undated:
+        return delay
+    if len(undated) == 1 and undated[0].time() == time() and not hypnogram.by_clock:
+        return 0  # a writer's placeholder for both date and time
+    delay %= DAY
+    return delay - DAY if delay > max(seconds, DAY / 2) or delay > DAY - 60 else delay
+
+
+def align(
+    hypnogram: Hypnogram, labels: Mapping[str, int], start: datetime | None, seconds: float, allow_mismatch: bool
+) -> Scoring:
+    """A stage for each whole epoch of a signal that begins at `start` and lasts `seconds`."""
+    delay, remarks = _delay(hypnogram, start, seconds), []
+    if abs(delay) > max(seconds, DAY):
+        if not allow_mismatch:
+            raise InputError(
+                f"{hypnogram.path} and its signal start {abs(delay) / DAY:,.0f} days apart. Check that they belong "
+                "together. If so, --allow-mismatch counts the onsets from the start of the signal."
+            )
+        delay = 0
+        remarks.append("the hypnogram has another date than the signal; its onsets count from the signal's start")
+    first, scored = _epochs(hypnogram, labels, seconds - delay)
+    offset = (first + delay) % EPOCH_SECONDS
+    if min(offset, EPOCH_SECONDS - offset) < 1:  # a header gives its start to the second only
+        offset = 0
+    count = max(int((seconds - offset) / EPOCH_SECONDS + 1e-6), 0)
+    places = round((first + delay - offset) / EPOCH_SECONDS) + np.arange(len(scored))
+    inside = (places >= 0) & (places < count)
+    stages = np.full(count, UNSCORED, np.int8)
+    stages[places[inside]] = scored[inside]
+
+    cut = int((scored[~inside] != UNSCORED).sum())
+    short = max(count - int(places[0]) - len(scored), 0) if len(scored) else count
+    if max(cut, short) > MAX_MISMATCH and not allow_mismatch:
+        apparent = seconds / max(len(scored), 1)
+        fits = [length for length in (4, 5, 10, 15, 20, 60) if abs(apparent / length - 1) < 0.02]
+        raise InputError(
+            f"{hypnogram.path} covers {len(scored):,} epochs from {first + delay:g} s on, but its signal has {count:,}. "
+            + (f"That would fit epochs of {fits[0]} s, and only {EPOCH_SECONDS} s will do. " if fits else "")
+            + "Check that the two belong together. If so, --allow-mismatch keeps the epochs that both cover."
+        )
+    if cut:
+        remarks.append(f"{cut} scored epoch(s) of the hypnogram lie outside the signal, and were cut")
+    if short:
+        remarks.append(f"the hypnogram ends {short} epoch(s) before the signal; those are unscored")
+    return Scoring(offset, stages, cut, remarks)

@@ -1,0 +1,66 @@
+"""What labs call the stages, under AASM and under Rechtschaffen and Kales."""
+
+import re
+import unicodedata
+from collections.abc import Mapping
+from functools import lru_cache
+from typing import Any
+
+from somnobench.errors import InputError
+from somnobench_models.stages import STAGES, UNSCORED
+
+Labels = str | Mapping[Any, str]  # "0=W,1=N1" or {0: "W", 1: "N1"}
+
+_NAMES = {
+    0: "w wake awake wk wakefulness s0",
+    1: "n1 s1 nrem1 nonrem1",
+    2: "n2 s2 nrem2 nonrem2",
+    3: "n3 s3 nrem3 nonrem3 n4 s4 nrem4 nonrem4 sws",
+    4: "r rem",
+    UNSCORED: "? m mt movement movementtime u uns unscored notscored unknown unscorable artefact artifact na n/a",
+}
+_CODES = {name: code for code, names in _NAMES.items() for name in names.split()}
+# After the word "stage", 0 to 4 are R&K's own names. 5 is REM in one lab and movement in the next.
+_NUMBERED = {"0": 0, "1": 1, "2": 2, "3": 3, "4": 3, "i": 1, "ii": 2, "iii": 3, "iv": 3}
+
+
+@lru_cache(4096)
+def plain_label(text: str) -> str:
+    """`text` without case, spacing or the ".0" that spreadsheets add to a code."""
+    text = unicodedata.normalize("NFKC", text).casefold().strip().strip("'\"")
+    if code := re.fullmatch(r"\+?(-?\d{1,9})(?:[.,]0*)?", text):
+        return str(int(code[1]))
+    return re.sub(r"[\s_:-]", "", text)
+
+
+def is_code(text: str) -> bool:
+    return bool(re.fullmatch(r"-?\d+", plain_label(text)))
+
+
+@lru_cache(4096)
+def stage_named(text: str) -> int | None:
+    """The stage that `text` names in any lab, or None. A bare number names none."""
+    label = plain_label(text).partition("|")[0]
+    core = re.sub(r"^(sleep)?(stage)?|sleep$", "", label)
+    if "stage" in label and core in _NUMBERED:
+        return _NUMBERED[core]
+    return _CODES.get(core) if label else UNSCORED
+
+
+def parse_labels(labels: Labels | None) -> dict[str, int]:
+    """A user's own labels, as `plain_label` spells them, with their stages."""
+    if isinstance(labels, str):
+        pairs = [item.rpartition("=")[::2] for item in re.split("[,;]", labels) if item.strip()]
+    else:
+        pairs = [(str(label), str(stage)) for label, stage in (labels or {}).items()]
+    parsed: dict[str, int] = {}
+    for label, name in pairs:
+        stage = stage_named(name)
+        if stage is None or not label.strip() or not name.strip():
+            raise InputError(
+                f"--labels: cannot read '{label}={name}'. Write LABEL=STAGE, such as 0=W,5=REM, "
+                f"with the stages {', '.join(STAGES)}, or ? for unscored."
+            )
+        if parsed.setdefault(plain_label(label), stage) != stage:
+            raise InputError(f"--labels gives {label!r} two stages. Keep one.")
+    return parsed
