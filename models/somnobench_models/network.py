@@ -18,6 +18,7 @@ class Input:
     channels: tuple[str, ...]
     sfreq: float
     shape: tuple[int, ...]
+    kind: str = "raw"
 
 
 @dataclass(frozen=True)
@@ -54,6 +55,7 @@ class Network(nn.Module):
     needs: ClassVar[str] = "one or more raw channels"
     min_channels: ClassVar[int] = 1
     view: ClassVar[View] = View()
+    other_views: ClassVar[tuple[str, ...]] = ()  # the kinds that it takes besides that of `view`
     phases: ClassVar[dict[str, Phase]] = {"main": Phase()}
     sizes: ClassVar[dict[str, dict[str, Any]]] = {}  # presets: the settings that each one changes
     variants: ClassVar[dict[str, dict[str, Any]]] = {}  # published ablations; the full model has no settings
@@ -94,3 +96,7 @@ class DirectLearner(Network):
     def learn(self, features: Tensor, labels: Tensor, weights: Tensor, phase: Phase, seed: int) -> float:
         """One more pass over `features` (windows, length, *features) and `labels` (windows). Returns the loss."""
         raise NotImplementedError
+
+    def count_learnt(self) -> int:
+        """How many values it has learnt so far. They are reported as its parameters."""
+        return 0

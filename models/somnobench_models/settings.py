@@ -17,7 +17,7 @@ class Settings(BaseModel):
 class View(Settings):
     """What a network is given for each epoch. A view is computed from one recording at a time, without labels."""
 
-    kind: Literal["raw"] = "raw"
+    kind: Literal["raw", "entropy", "bands", "log-bands", "spectrogram", "features"] = "raw"
     sfreq: PositiveInt | None = None  # None keeps the dataset's rate
     lowpass: PositiveFloat | None = None
     scale: Literal["none", "recording", "epoch"] = "none"

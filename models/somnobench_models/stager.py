@@ -11,8 +11,8 @@ import safetensors.torch
 import torch
 from torch import Tensor, nn
 
-from somnobench_models.errors import InputError
-from somnobench_models.network import Input
+from somnobench_models.errors import InputError, UnsuitableData
+from somnobench_models.network import DirectLearner, Input
 from somnobench_models.preprocessing.views import KINDS, compute_view, view_shape
 from somnobench_models.recipe import Recipe, parse_recipe
 from somnobench_models.stages import N_STAGES
@@ -37,8 +37,12 @@ class Stager(nn.Module):
         super().__init__()
         self.recipe, self.channels, self.sfreq = recipe, tuple(channels), sfreq
         rate = recipe.view.sfreq or sfreq
-        self.signal = Input(self.channels, rate, view_shape(recipe.view, len(channels), rate))
         architecture: Any = recipe.architecture
+        if recipe.view.kind not in (kinds := (architecture.view.kind, *architecture.other_views)):
+            raise InputError(f"{recipe.model} takes view.kind={' or '.join(kinds)}, got {recipe.view.kind!r}.")
+        if len(channels) < architecture.min_channels:
+            raise UnsuitableData(f"{recipe.model} needs {architecture.needs}, and has only {', '.join(channels)}.")
+        self.signal = Input(self.channels, rate, view_shape(recipe.view, len(channels), rate), recipe.view.kind)
         self.network = architecture(architecture.Config(**recipe.config), self.signal)
         if self.network.epoch_head is None and any(p.scope == "encoder" for p in recipe.active_phases.values()):
             raise InputError(f"{recipe.model} has no epoch head, so its phases must have the scope 'network'.")
@@ -49,6 +53,8 @@ class Stager(nn.Module):
 
     def count_parameters(self) -> int:
         """The parameters that prediction uses: a head that serves pretraining alone is not among them."""
+        if isinstance(self.network, DirectLearner):
+            return self.network.count_learnt()
         parts = {name: value.numel() for name, value in self.network.named_parameters()}
         if self.recipe.scope == "encoder":
             return sum(size for name, size in parts.items() if name.startswith(("encoder.", "epoch_head.")))

@@ -7,16 +7,27 @@ from somnobench_models.network import Network
 
 ARCHITECTURES = {
     "ctcnet": "ctcnet:CTCNet",
+    "ccrrsleepnet": "ccrrsleepnet:CCRRSleepNet",
+    "stgcn": "stgcn:STGCN",
+    "3dsleepnet": "sleepnet3d:SleepNet3D",
+    "bits-sleepnet": "bits_sleepnet:BiTSSleepNet",
     "tinysleepnet": "tinysleepnet:TinySleepNet",
+    "deepsleepnet": "deepsleepnet:DeepSleepNet",
+    "attnsleep": "attnsleep:AttnSleep",
+    "seqsleepnet": "seqsleepnet:SeqSleepNet",
+    "utime": "utime:UTime",
     "chambon": "chambon:Chambon",
+    "graphsleepnet": "graphsleepnet:GraphSleepNet",
+    "features-gbt": "features_gbt:FeaturesGBT",
 }
+_BUILT_IN = ARCHITECTURES | {"nas": "nas:Composable"}  # a family of networks to search, not a published model
 
 
 def find_architecture(name: str) -> type[Network]:
-    if name in ARCHITECTURES:
-        name = f"{__name__}.{ARCHITECTURES[name]}"
+    if name in _BUILT_IN:
+        name = f"{__name__}.{_BUILT_IN[name]}"
     elif ":" not in name:
-        raise unknown("model", name, ARCHITECTURES)
+        raise unknown("model", name, _BUILT_IN)
     module, _, attribute = name.rpartition(":")
     try:
         found = getattr(import_module(module), attribute)

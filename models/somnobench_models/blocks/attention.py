@@ -8,11 +8,6 @@ from somnobench_models.blocks.layers import Dropout
 from somnobench_models.errors import InputError
 
 
-def check_heads(width: int, heads: int) -> None:
-    if width % heads:
-        raise InputError(f"The attention heads must divide the width, and {heads} does not divide {width}.")
-
-
 def attend(query: Tensor, key: Tensor, value: Tensor, heads: int, mask: Tensor | None = None) -> Tensor:
     """Scaled dot-product attention, with the width split among the heads. Keys where `mask` is False are ignored."""
     query, key, value = (x.unflatten(-1, (heads, -1)).transpose(1, 2) for x in (query, key, value))
@@ -23,9 +18,11 @@ def attend(query: Tensor, key: Tensor, value: Tensor, heads: int, mask: Tensor |
 class MultiHeadAttention(nn.Module):
     def __init__(self, width: int, heads: int) -> None:
         super().__init__()
-        check_heads(width, heads)
+        if width % heads:
+            raise InputError(f"The attention heads must divide the width, and {heads} does not divide {width}.")
         self.heads = heads
-        self.query, self.key, self.value, self.output = (nn.Linear(width, width) for _ in range(4))
+        self.query, self.value, self.output = (nn.Linear(width, width) for _ in range(3))
+        self.key = nn.Linear(width, width, bias=False)  # the softmax would cancel a bias
 
     def forward(self, x: Tensor, source: Tensor, mask: Tensor | None = None) -> Tensor:
         """`x` queries `source`."""
@@ -72,3 +69,19 @@ class AttentionPooling(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         return (self.score(x).softmax(1) * x).sum(1)
+
+
+class TSFFM(nn.Module):
+    """BiTS-SleepNet's fusion of equally many temporal and spectral tokens: > (batch, tokens, width)."""
+
+    def __init__(self, temporal: int, spectral: int, width: int, heads: int) -> None:
+        super().__init__()
+        self.project = nn.Linear(spectral, temporal)
+        self.cross = nn.ModuleList(MultiHeadAttention(temporal, heads) for _ in range(2))
+        self.joint = MultiHeadAttention(2 * temporal, heads)
+        self.output = nn.Sequential(nn.Linear(2 * temporal, width), nn.LayerNorm(width))
+
+    def forward(self, temporal: Tensor, spectral: Tensor) -> Tensor:
+        spectral = self.project(spectral)
+        x = torch.cat([self.cross[0](spectral, temporal), self.cross[1](temporal, spectral)], -1)
+        return self.output(self.joint(x, x))

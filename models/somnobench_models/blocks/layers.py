@@ -14,7 +14,7 @@ Dropout = nn.Dropout
 
 
 def margins(padding: Padding, length: int, span: int, stride: int) -> tuple[int, int]:
-    """Samples added left and right. "same" is TensorFlow's: ceil(length / stride) outputs, an odd sample on the right."""
+    """Samples added left and right. "same" gives ceil(length / stride) outputs, with an odd sample on the right."""
     if padding != "same":
         return padding, padding
     total = max(0, (-(-length // stride) - 1) * stride + span - length)

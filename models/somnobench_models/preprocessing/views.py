@@ -1,12 +1,13 @@
 """From a recording's epochs to an input view."""
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from somnobench_models.preprocessing.signal import lowpass, resample, scale_epochs, scale_recording
+from somnobench_models.preprocessing.spectra import band_entropy, band_streams, spectral_features, spectrogram
 from somnobench_models.settings import View
 from somnobench_models.stages import EPOCH_SECONDS
 
@@ -18,6 +19,11 @@ class Kind(NamedTuple):
 
 KINDS = {
     "raw": Kind(lambda signals, sfreq: signals, time_axis=1),
+    "entropy": Kind(band_entropy),
+    "bands": Kind(band_streams),
+    "log-bands": Kind(partial(band_streams, logged=True)),
+    "spectrogram": Kind(spectrogram, time_axis=1),
+    "features": Kind(spectral_features),
 }
 
 

@@ -1,0 +1,96 @@
+"""AttnSleep (Eldele et al., 2021). Shapes are those of the published size at 100 Hz."""
+
+from typing import Literal
+
+from pydantic import PositiveInt
+from torch import Tensor, nn
+
+from somnobench_models.blocks.attention import attend, feed_forward
+from somnobench_models.blocks.layers import Conv, ConvUnit, Dropout, Norm, initialize_convolutions, output_shape
+from somnobench_models.blocks.multiscale import MSCNN, SqueezeExcitation
+from somnobench_models.network import Input, Network
+from somnobench_models.settings import SHORT_TRAINING, DropRate, Phase, Settings
+from somnobench_models.stages import N_STAGES
+
+CAUSAL_KERNEL = 7
+
+
+class _AFR(nn.Module):
+    """Adaptive feature recalibration, or with `on` False, only its skip path."""
+
+    def __init__(self, inputs: int, maps: int, on: bool) -> None:
+        super().__init__()
+        self.skip = nn.Sequential(Conv(inputs, maps, 1), Norm(maps))
+        layers = ConvUnit(Conv(inputs, maps, 1)), Conv(maps, maps, 1), Norm(maps), SqueezeExcitation(maps, 16)
+        self.path = nn.Sequential(*layers) if on else None
+
+    def forward(self, x: Tensor) -> Tensor:
+        return (self.skip(x) + self.path(x) if self.path else self.skip(x)).relu()
+
+
+class _ContextLayer(nn.Module):
+    """A layer of the temporal context encoder. The feature maps are its tokens, and time is their width."""
+
+    def __init__(self, maps: int, steps: int, heads: int, dropout: float) -> None:
+        super().__init__()
+        self.heads, self.dropout = heads, Dropout(dropout)
+        self.causal = Conv(maps, 3 * maps, CAUSAL_KERNEL, padding=CAUSAL_KERNEL - 1, bias=True)
+        self.output = nn.Linear(steps, steps)
+        self.feed_forward = nn.Sequential(nn.LayerNorm(steps), feed_forward(steps, steps * 3 // 2, dropout))
+
+    def forward(self, x: Tensor) -> Tensor:
+        query, key, value = self.causal(x)[..., : x.shape[-1]].contiguous().chunk(3, 1)
+        x = query + self.dropout(self.output(attend(query, key, value, self.heads)))
+        return x + self.dropout(self.feed_forward(x))
+
+
+class AttnSleep(Network):
+    """A two-scale CNN, recalibration and self-attention, on a single epoch."""
+
+    class Config(Settings):
+        afr: bool = True
+        tce: bool = True
+        width: PositiveInt = 128
+        pooling: Literal["attnsleep", "deepsleepnet"] = "attnsleep"
+        dropout: DropRate = 0.5
+        maps: PositiveInt = 30
+        layers: PositiveInt = 2
+        heads: PositiveInt = 5
+        attention_dropout: DropRate = 0.1
+
+    phases = {
+        "main": Phase(
+            passes=100,
+            batch=128,
+            optimizer="amsgrad",
+            weight_decay=1e-3,
+            schedule="steps",
+            steps=((0.1, 0.1),),
+            class_weights="log",
+        )
+    }
+    sizes = {
+        "small": SHORT_TRAINING
+        | {"view.sfreq": 64, "view.scale": "recording", "passes": 10, "batch": 32, "lr": 3e-3}
+        | {"width": 32, "pooling": "deepsleepnet", "dropout": 0.2, "maps": 16, "layers": 1, "heads": 2}
+    }
+
+    def __init__(self, config: Config, signal: Input) -> None:
+        super().__init__()
+        overlap, kernel = config.pooling == "attnsleep", 6 if signal.sfreq == 125 else 7
+        cnn = MSCNN(len(signal.channels), signal.sfreq, config.width, 2, config.dropout, overlap, kernel)  # 128 x 80
+        self.encoder = encoder = nn.Sequential(cnn, _AFR(config.width, config.maps, config.afr))  # 30 x 80
+        _, steps = output_shape(cnn, signal.shape)
+        if config.tce:
+            if spare := -steps % config.heads:
+                encoder.append(nn.ZeroPad1d((0, spare)))
+                steps += spare
+            for _ in range(config.layers):
+                encoder.append(_ContextLayer(config.maps, steps, config.heads, config.attention_dropout))
+            encoder.append(nn.LayerNorm(steps))
+        encoder.append(nn.Flatten())
+        self.head = nn.Linear(config.maps * steps, N_STAGES)
+        initialize_convolutions(self, 0.02)
+
+    def forward(self, features: Tensor, mask: Tensor) -> Tensor:
+        return self.head(features)

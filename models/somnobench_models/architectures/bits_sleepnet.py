@@ -1,0 +1,120 @@
+"""BiTS-SleepNet (Cong et al., 2025), reconstructed from the paper. Shapes are those of the published size."""
+
+from typing import Annotated
+
+import torch
+from pydantic import Field, PositiveInt
+from torch import Tensor, nn
+
+from somnobench_models.blocks.attention import TSFFM
+from somnobench_models.blocks.crf import CRF, Chained
+from somnobench_models.blocks.layers import initialize_convolutions
+from somnobench_models.blocks.pyramid import TFEB
+from somnobench_models.blocks.recurrent import Bidirectional
+from somnobench_models.blocks.sinc import SFEB
+from somnobench_models.errors import InputError
+from somnobench_models.network import Input, Window
+from somnobench_models.settings import SHORT_TRAINING, Phase, Settings
+from somnobench_models.stages import N_STAGES
+
+WINDOWS = 4
+
+
+class BiTSSleepNet(Chained):
+    """Temporal and spectral branches fused by attention, then a Bi-GRU and a CRF over the whole night."""
+
+    class Config(Settings):
+        tfeb: bool = True
+        sfeb: bool = True
+        tsffm: bool = True  # needs both branches; without it their features are concatenated
+        fclm: bool = True
+        trlm: bool = True
+        stem: PositiveInt = 4
+        growth: PositiveInt = 4
+        stride: Annotated[int, Field(ge=1, le=32)] = 1  # of both branches' first convolutions
+        filters: PositiveInt = 4  # in each of the four groups
+        maps: PositiveInt = 9  # likewise
+        spectral_width: PositiveInt = 24
+        heads: PositiveInt = 8
+        hidden: PositiveInt = 352  # of the second Bi-GRU; the first has twice as many
+
+    phases = {
+        "epochs": Phase(
+            scope="encoder",
+            passes=100,
+            batch=512,
+            patience=10,
+            lr=5e-4,
+            weight_decay=1e-3,
+            schedule="cosine",
+            warmup=0.1,
+            loss="focal",
+            smoothing=0.1,
+        ),
+        "nights": Phase(passes=200, batch=64, patience=10, encoder_lr=0, weight_decay=1e-2, sum_over_window=True),
+    }
+    sizes = {
+        "small": SHORT_TRAINING
+        | {"view.sfreq": 64, "view.scale": "recording", "class_weights": "none"}
+        | {"phases.epochs.passes": 6, "phases.epochs.batch": 32, "phases.epochs.lr": 3e-3}
+        | {"phases.nights.passes": 8, "phases.nights.batch": 3, "phases.nights.lr": 1e-2, "phases.nights.clip": 5}
+        | {"stem": 16, "growth": 1, "stride": 8, "filters": 1, "maps": 4, "spectral_width": 16, "heads": 2}
+        | {"hidden": 16}
+    }
+    variants = {
+        "spectral-only": {"tfeb": False, "tsffm": False},
+        "no-fclm": {"fclm": False},
+        "no-stage-2": {"fclm": False, "trlm": False, "phases.nights.enabled": False},
+        "temporal-only": {"sfeb": False, "tsffm": False},
+        "no-tsffm": {"tsffm": False},
+        "no-trlm": {"trlm": False},
+        "weighted-cross-entropy": {
+            "phases.epochs.loss": "cross-entropy",
+            "phases.epochs.smoothing": 0,
+            "phases.epochs.class_weights": "log",
+        },
+        "full": {},
+    }
+    after_encoder = frozenset({"fclm", "trlm", "hidden"})
+    # Each branch gives one token, and attention to a single key is the same whatever the query.
+    without_gradient = ("encoder.tsffm.*.query.*", "encoder.tsffm.*.key.*")
+
+    def __init__(self, config: Config, signal: Input) -> None:
+        super().__init__()
+        self.encoder = encoder = _Stage1(config, signal)
+        self.epoch_head = nn.Linear(encoder.width, N_STAGES)
+
+        self.window = Window(None)
+        width, self.fclm = encoder.width, nn.ModuleList()
+        for hidden in (2 * config.hidden, config.hidden) if config.fclm else ():
+            self.fclm.append(Bidirectional("gru", width, hidden))
+            width = 2 * hidden
+        self.emissions = nn.Linear(width, N_STAGES)
+        self.crf = CRF() if config.trlm else None
+
+    def forward(self, features: Tensor, mask: Tensor) -> Tensor:
+        for gru in self.fclm:
+            features = gru(features, mask)  # night x 1408, then night x 704
+        return self.emissions(features)
+
+
+class _Stage1(nn.Module):
+    def __init__(self, config: BiTSSleepNet.Config, signal: Input) -> None:
+        super().__init__()
+        if not (config.tfeb or config.sfeb):
+            raise InputError("bits-sleepnet needs a branch: turn on tfeb or sfeb.")
+        channels = len(signal.channels)
+        sizes = config.filters, config.maps, config.spectral_width, WINDOWS, config.stride
+        self.tfeb = TFEB(channels, config.stem, config.growth, config.stride) if config.tfeb else None
+        self.sfeb = SFEB(channels, signal.sfreq, *sizes) if config.sfeb else None
+        temporal, spectral = self.tfeb.width if self.tfeb else 0, config.sfeb * config.spectral_width * WINDOWS
+        self.width = temporal + spectral  # 256 + 96
+        fused = config.tsffm and config.tfeb and config.sfeb
+        self.tsffm = TSFFM(temporal, spectral, self.width, config.heads) if fused else None
+        initialize_convolutions(self, 0.02)
+
+    def forward(self, x: Tensor) -> Tensor:
+        parts = [self.tfeb(x).mean(-1)] if self.tfeb else []
+        if self.sfeb:
+            parts.append(self.sfeb(x).flatten(1))
+        return self.tsffm(*(part.unsqueeze(1) for part in parts))[:, 0] if self.tsffm else torch.cat(parts, 1)

@@ -1,0 +1,128 @@
+"""CCRRSleepNet (Neng, Lu and Xu, 2021), with the sizes of the authors' code. Shapes are those at 100 Hz."""
+
+from collections.abc import Iterable
+from functools import partial
+from itertools import product
+from typing import Any
+
+from pydantic import PositiveInt
+from torch import Tensor, nn
+
+from somnobench_models.blocks.layers import (
+    AveragePool,
+    Conv,
+    ConvUnit,
+    Dropout,
+    MaxPool,
+    MeanOverTime,
+    Norm,
+    Parallel,
+    initialize_convolutions,
+)
+from somnobench_models.blocks.multiscale import DilatedBlock
+from somnobench_models.blocks.recurrent import Bidirectional, SequenceResidual
+from somnobench_models.network import Input, Network, Window
+from somnobench_models.settings import SHORT_TRAINING, DropRate, Phase, Settings
+from somnobench_models.stages import N_STAGES
+
+Mish = nn.Mish
+_phase = partial(
+    Phase, passes=80, checkpoint="last", optimizer="amsgrad", l2=1e-3, schedule="steps", loss="focal", alpha=0.25
+)
+
+
+def _training_variants() -> dict[str, dict[str, Any]]:
+    """The other seven combinations of the three measures. The authors released focal loss with transitions."""
+    variants = {}
+    for focal, oversampling, transitions in product((False, True), repeat=3):
+        measures = {"focal": focal, "oversampling": oversampling, "transitions": transitions}
+        variants["-".join(name for name, on in measures.items() if on) or "no-measures"] = {
+            "loss": "focal" if focal else "cross-entropy",
+            "phases.epochs.sampling": "balanced" if oversampling else "natural",
+            "phases.sequences.sampling": "transitions" if transitions else "natural",
+        }
+    del variants["focal-transitions"]
+    return variants
+
+
+class _LastOutput(Bidirectional):
+    """(batch, channels, frames) > the output at the last frame, where the backward half has seen that frame alone."""
+
+    def forward(self, x: Tensor, mask: Tensor | None = None) -> Tensor:
+        return super().forward(x.mT)[:, -1]
+
+
+class CCRRSleepNet(Network):
+    """Convolutions over frames, a CNN and a GRU over the epoch, and a Bi-LSTM over 25 epochs."""
+
+    class Config(Settings):
+        epoch_cnn: bool = True
+        epoch_rnn: bool = True
+        width: PositiveInt = 64
+        epoch_width: PositiveInt = 256
+        epoch_hidden: PositiveInt = 512  # each part of the epoch's features is twice as wide
+        dropout: DropRate = 0.5
+        hidden: PositiveInt = 512
+        layers: PositiveInt = 2
+        context: PositiveInt = 25
+        sequence_dropout: DropRate = 0.5
+
+    phases = {
+        "epochs": _phase(scope="encoder", batch=256, steps=((0.5, 0.1),), shift=0.5, reverse=0.5),
+        "sequences": _phase(
+            batch=10,
+            encoder_lr=1e-6,
+            steps=((0.125, 0.1), (0.25, 0.05), (0.375, 0.01)),
+            clip=10,
+            sum_over_window=True,
+            sampling="transitions",
+        ),
+    }
+    sizes = {
+        "small": SHORT_TRAINING
+        | {"view.sfreq": 64, "view.scale": "recording", "lr": 3e-3, "class_weights": "none"}
+        | {"phases.epochs.passes": 10, "phases.epochs.batch": 32}
+        | {"phases.sequences.passes": 15, "phases.sequences.encoder_lr": 0}
+        | {"width": 16, "epoch_width": 32, "epoch_hidden": 16, "dropout": 0.1}
+        | {"hidden": 32, "layers": 1, "context": 10, "sequence_dropout": 0.2}
+    }
+    variants = {
+        "full": {},
+        "c-r": {"epoch_cnn": False, "epoch_rnn": False},
+        "c-c-r": {"epoch_rnn": False},
+        "c-r-r": {"epoch_cnn": False},
+        **_training_variants(),
+    }
+    after_encoder = frozenset({"hidden", "layers", "context", "sequence_dropout"})
+    without_gradient = ("encoder.*.back.*.weight_hh_l0",)  # see _LastOutput
+
+    def __init__(self, config: Config, signal: Input) -> None:
+        super().__init__()
+        channels, width, wide = len(signal.channels), config.width, 2 * config.epoch_hidden
+
+        def unit(inputs: int, outputs: int, kernel: int = 1, stride: int = 1, pool: MaxPool | None = None) -> nn.Module:
+            return ConvUnit(Conv(inputs, outputs, max(1, kernel), stride), Mish, pool)
+
+        fine = unit(channels, width, int(signal.sfreq / 4), 6, MaxPool(5))
+        coarse = unit(channels, width, int(signal.sfreq), 15, MaxPool(2))
+        msacb = nn.Sequential(DilatedBlock(2 * width, width, Mish), Norm(4 * width), Mish())  # 256 x 100
+        paths = [nn.Sequential(unit(4 * width, wide), MeanOverTime())]  # the frames' shortcut
+        if config.epoch_cnn:
+            narrow = unit(4 * width, config.epoch_width, pool=MaxPool(10))  # 256 x 10
+            paths.append(nn.Sequential(narrow, unit(config.epoch_width, wide, 3), MeanOverTime()))
+        if config.epoch_rnn:
+            gru = _LastOutput("gru", config.epoch_width, config.epoch_hidden)
+            paths.append(nn.Sequential(unit(4 * width, config.epoch_width), AveragePool(10), gru))
+        self.encoder = nn.Sequential(Parallel(fine, coarse), Dropout(config.dropout), msacb, Parallel(*paths))  # 3072
+        initialize_convolutions(self.encoder)
+        self.epoch_head = nn.Linear(len(paths) * wide, N_STAGES)
+
+        self.window = Window(config.context)
+        self.sequence = SequenceResidual(len(paths) * wide, config.hidden, config.layers, config.sequence_dropout, Mish)
+        self.head = nn.Linear(2 * config.hidden, N_STAGES)
+
+    def forward(self, features: Tensor, mask: Tensor) -> Tensor:
+        return self.head(self.sequence(features, mask))
+
+    def regularized(self) -> Iterable[Tensor]:
+        return (self.encoder.get_parameter(f"0.{scale}.conv.weight") for scale in (0, 1))

@@ -1,0 +1,65 @@
+"""DeepSleepNet (Supratak et al., 2017). Shapes are those of the published size at 100 Hz."""
+
+from collections.abc import Iterable
+
+from pydantic import PositiveInt
+from torch import Tensor, nn
+
+from somnobench_models.blocks.layers import Conv, Dropout, MaxPool, Parallel, output_shape
+from somnobench_models.blocks.multiscale import branch
+from somnobench_models.blocks.recurrent import SequenceResidual
+from somnobench_models.network import Input, Network, Window
+from somnobench_models.settings import SHORT_TRAINING, DropRate, Phase, Settings
+from somnobench_models.stages import N_STAGES
+
+
+class DeepSleepNet(Network):
+    """A fine and a coarse CNN, then a residual Bi-LSTM over 25 epochs."""
+
+    class Config(Settings):
+        width: PositiveInt = 128
+        depth: PositiveInt = 3
+        dropout: DropRate = 0.5
+        hidden: PositiveInt = 512
+        layers: PositiveInt = 2
+        context: PositiveInt = 25
+        sequence_dropout: DropRate = 0.5
+
+    phases = {
+        "epochs": Phase(
+            scope="encoder", passes=100, batch=100, checkpoint="last", lr=1e-4, l2=1e-3, sampling="balanced"
+        ),
+        "sequences": Phase(passes=200, batch=10, checkpoint="last", lr=1e-4, encoder_lr=1e-6, l2=1e-3, clip=10),
+    }
+    sizes = {
+        "small": SHORT_TRAINING
+        | {"view.sfreq": 64, "view.scale": "recording", "lr": 3e-3}
+        | {"phases.epochs.passes": 8, "phases.epochs.batch": 32, "phases.epochs.class_weights": "none"}
+        | {"phases.epochs.share": 0.5, "phases.sequences.passes": 10, "phases.sequences.encoder_lr": 0}
+        | {"width": 32, "depth": 2, "dropout": 0.2, "hidden": 32, "layers": 1, "context": 10}
+    }
+    variants = {"full": {}, "no-sequences": {"phases.sequences.enabled": False}}
+    after_encoder = frozenset({"hidden", "layers", "context", "sequence_dropout"})
+
+    def __init__(self, config: Config, signal: Input) -> None:
+        super().__init__()
+        channels, rate, half = len(signal.channels), signal.sfreq, max(1, config.width // 2)
+        fine = Conv(channels, half, max(1, int(rate / 2)), max(1, int(rate / 16)))
+        coarse = Conv(channels, half, int(4 * rate), max(1, int(rate / 2)))
+        branches = (
+            branch(fine, (MaxPool(8), MaxPool(4)), config.width, 8, config.depth, config.dropout),  # 128 x 16
+            branch(coarse, (MaxPool(4), MaxPool(2)), config.width, 6, config.depth, config.dropout),  # 128 x 8
+        )
+        self.encoder = nn.Sequential(Parallel(*branches, axis=2), nn.Flatten(), Dropout(config.dropout))
+        (features,) = output_shape(self.encoder, signal.shape)
+        self.epoch_head = nn.Linear(features, N_STAGES)
+
+        self.window = Window(config.context)
+        self.sequence = SequenceResidual(features, config.hidden, config.layers, config.sequence_dropout, nn.ReLU)
+        self.head = nn.Linear(2 * config.hidden, N_STAGES)
+
+    def forward(self, features: Tensor, mask: Tensor) -> Tensor:
+        return self.head(self.sequence(features, mask))
+
+    def regularized(self) -> Iterable[Tensor]:
+        return [next(self.encoder.parameters())]  # the first fine convolution

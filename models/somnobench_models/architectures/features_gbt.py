@@ -1,0 +1,80 @@
+"""Boosted trees on spectral features: the floor that a network must beat."""
+
+from typing import Annotated, Any
+
+import lightgbm
+import torch
+from pydantic import Field, NonNegativeInt, PositiveInt
+from torch import Tensor
+
+from somnobench_models.network import DirectLearner, Input, Window
+from somnobench_models.settings import Phase, Settings, View
+from somnobench_models.stages import N_STAGES
+
+
+class FeaturesGBT(DirectLearner):
+    """Boosted trees on the spectral features of an epoch and its neighbours."""
+
+    class Config(Settings):
+        neighbours: NonNegativeInt = 2
+        rounds: PositiveInt = 20  # per pass
+        leaves: Annotated[int, Field(ge=2, le=4096)] = 31
+        min_leaf: PositiveInt = 20
+        feature_share: Annotated[float, Field(gt=0, le=1)] = 0.3
+
+    needs = "one or more channels, as spectral features"
+    view = View(kind="features")
+    phases = {"main": Phase(passes=15, patience=4, lr=0.1, class_weights="sqrt")}
+    sizes = {"small": {"passes": 6, "leaves": 15}}
+
+    text: Tensor
+
+    def __init__(self, config: Config, signal: Input) -> None:
+        super().__init__()
+        self.config, self.window = config, Window(2 * config.neighbours + 1, target=config.neighbours)
+        # LightGBM's own text as bytes, so that the trees are saved and restored like any weights.
+        self.register_buffer("text", torch.zeros(0, dtype=torch.uint8))
+        self.trees: lightgbm.Booster | None = None
+
+    def _keep(self, text: bytes) -> None:
+        """The trees always come from their text, so a resumed fit continues from the very same ones."""
+        self.trees = lightgbm.Booster(model_str=text.decode()) if text else None
+        data = torch.frombuffer(bytearray(text), dtype=torch.uint8) if text else self.text[:0]
+        self.text = data.to(self.text.device)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any, **options: Any) -> None:
+        if (text := state_dict.get(f"{prefix}text")) is not None:
+            self._keep(text.cpu().numpy().tobytes())
+        super()._load_from_state_dict(state_dict, prefix, *arguments, **options)
+
+    def count_learnt(self) -> int:
+        return sum(tree["num_leaves"] for tree in self.trees.dump_model()["tree_info"]) if self.trees else 0
+
+    def learn(self, features: Tensor, labels: Tensor, weights: Tensor, phase: Phase, seed: int) -> float:
+        config, stages = self.config, labels.cpu().numpy()
+        options = {
+            "objective": "multiclass",
+            "num_class": N_STAGES,
+            "learning_rate": phase.lr,
+            "num_leaves": config.leaves,
+            "min_data_in_leaf": config.min_leaf,
+            "feature_fraction": config.feature_share,
+            "lambda_l2": 1,  # without it, the leaves of a rare stage can grow without bound
+            "max_bin": 63,
+            "seed": seed,
+            "deterministic": True,
+            "force_col_wise": True,
+            "num_threads": torch.get_num_threads(),
+            "verbosity": -1,
+        }
+        data = lightgbm.Dataset(features.flatten(1).cpu().numpy(), stages, weight=weights.cpu().numpy()[stages])
+        trees = lightgbm.train(options, data, config.rounds, init_model=self.trees, keep_training_booster=True)
+        self._keep(trees.model_to_string().encode())
+        return float(trees.eval_train()[0][2])
+
+    def forward(self, features: Tensor, mask: Tensor) -> Tensor:
+        if self.trees is None:
+            return features.new_zeros(len(features), 1, N_STAGES)
+        rows = features.flatten(1).cpu().numpy()
+        scores = self.trees.predict(rows, raw_score=True, num_threads=torch.get_num_threads())
+        return torch.tensor(scores, dtype=torch.float32, device=features.device).unsqueeze(1)

@@ -1,0 +1,170 @@
+"""One network with a choice in each slot, made of the five papers' blocks."""
+
+import math
+from typing import Annotated, Literal
+
+import torch
+from pydantic import Field, PositiveInt
+from torch import Tensor, nn
+from torch.nn.functional import adaptive_avg_pool1d
+
+from somnobench_models.blocks.attention import TSFFM, Transformer
+from somnobench_models.blocks.capsules import ClassCapsules
+from somnobench_models.blocks.crf import CRF, Chained
+from somnobench_models.blocks.graph import GraphBlock, InterTemporalAttention
+from somnobench_models.blocks.layers import Conv, ConvUnit, Dropout, Parallel
+from somnobench_models.blocks.multiscale import MSCNN, DilatedBlock, SqueezeExcitation
+from somnobench_models.blocks.pyramid import TFEB
+from somnobench_models.blocks.recurrent import Bidirectional
+from somnobench_models.blocks.sinc import SFEB
+from somnobench_models.blocks.streams import frequency_stream, temporal_stream, time_frequency_stream
+from somnobench_models.errors import InputError, UnsuitableData
+from somnobench_models.network import Input, Window
+from somnobench_models.settings import SHORT_TRAINING, DropRate, Phase, Settings, View
+from somnobench_models.stages import N_STAGES
+
+TOKENS = 10  # per epoch, from the pyramid and the sinc filters
+HEADS = 2
+_VIEWS = {"bands": ("log-bands", "bands"), "graph": ("entropy",)}
+
+
+class Composable(Chained):
+    """A front end, a refinement, a summary of the epoch, a model across epochs and a head, each of your choice."""
+
+    class Config(Settings):
+        front: Literal["two-scale", "pyramid", "sinc", "fusion", "bands", "graph"] = "two-scale"
+        refine: Literal["none", "recalibration", "dilated", "attention"] = "recalibration"
+        within: Literal["pooling", "gru", "transformer"] = "pooling"
+        across: Literal["none", "gru", "lstm", "transformer"] = "gru"
+        head: Literal["linear", "capsules", "crf"] = "linear"
+        width: Annotated[int, Field(ge=8, multiple_of=8)] = 32
+        depth: PositiveInt = 1
+        context: PositiveInt = 8
+        dropout: DropRate = 0.1
+
+    needs = "one or more channels; two for the graph front end"
+    view = View(sfreq=64, scale="recording")
+    other_views = ("bands", "log-bands", "entropy")
+    phases = {"main": Phase.model_validate(SHORT_TRAINING | {"passes": 6, "batch": 8, "lr": 4e-3, "clip": 5})}
+    sizes = {"small": {}}  # it is small already
+
+    def __init__(self, config: Config, signal: Input) -> None:
+        super().__init__()
+        width, views = config.width, _VIEWS.get(config.front, ("raw",))
+        if signal.kind not in views:
+            raise InputError(f"The front end {config.front!r} needs view.kind={views[0]}, got {signal.kind!r}.")
+        self.encoder = nn.Sequential(_front(config, signal), _refinement(config), _Summary(config))
+        # The window stays when nothing looks across epochs, so that `batch` means as many epochs for each choice.
+        self.window = Window(config.context)
+        self.across = None if config.across == "none" else _Sequence(config.across, config)
+        if config.head == "capsules":
+            primary = nn.Linear(width, 2 * width), nn.Flatten(0, 1), nn.Unflatten(1, (width // 4, 8))
+            self.head: nn.Module = nn.Sequential(*primary, ClassCapsules(width // 4, 8, 8, 3, scale=8))
+        else:
+            self.head = nn.Linear(width, N_STAGES)
+        self.crf = CRF() if config.head == "crf" else None
+
+    def forward(self, features: Tensor, mask: Tensor) -> Tensor:
+        x = self.across(features, mask) if self.across else features
+        return self.head(x).view(*mask.shape, N_STAGES)
+
+
+def _front(config: Composable.Config, signal: Input) -> nn.Module:
+    """One epoch's view > (width, tokens)"""
+    channels, width = len(signal.channels), config.width
+    stride = max(1, round(signal.sfreq / 8))
+
+    def pyramid() -> nn.Module:
+        return nn.Sequential(TFEB(channels, width // 2, 1, stride), ConvUnit(Conv(width // 2, width, 1)), _Tokens())
+
+    def sinc() -> nn.Module:
+        filters = SFEB(channels, signal.sfreq, 1, width // 8, width, TOKENS, stride)
+        return nn.Sequential(filters, ConvUnit(Conv(width, width, 1)))
+
+    match config.front:
+        case "two-scale":
+            return MSCNN(channels, signal.sfreq, width, config.depth, config.dropout, overlap=False)
+        case "pyramid":
+            return pyramid()
+        case "sinc":
+            return sinc()
+        case "fusion":
+            return _Fusion(pyramid(), sinc(), width)
+        case "bands":
+            streams = (
+                temporal_stream(channels, width // 8, "pdp", stride=15),
+                time_frequency_stream(channels, width // 8, "pdp"),
+                frequency_stream(channels, width // 4, "pdp"),
+            )
+            paths = [(s, nn.Flatten(1, 3), ConvUnit(Conv(math.prod(s.shape[:-1]), width, 1))) for s in streams]
+            return Parallel(*(nn.Sequential(*path) for path in paths), axis=2)
+        case "graph":
+            if channels < 2:
+                raise UnsuitableData(f"The graph front end needs two or more channels, got {signal.channels[0]}.")
+            return _Graph(config, signal)
+
+
+def _refinement(config: Composable.Config) -> nn.Module:
+    match config.refine:
+        case "none":
+            return nn.Identity()
+        case "recalibration":
+            return SqueezeExcitation(config.width, 4)
+        case "dilated":
+            return DilatedBlock(config.width, config.width // 4, nn.GELU)
+        case "attention":
+            return nn.Sequential(nn.Unflatten(2, (-1, 1)), InterTemporalAttention(config.width), nn.Flatten(2))
+
+
+class _Tokens(nn.Module):
+    def forward(self, x: Tensor) -> Tensor:
+        return adaptive_avg_pool1d(x, TOKENS)
+
+
+class _Fusion(nn.Module):
+    def __init__(self, temporal: nn.Module, spectral: nn.Module, width: int) -> None:
+        super().__init__()
+        self.temporal, self.spectral, self.tsffm = temporal, spectral, TSFFM(width, width, width, HEADS)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.tsffm(self.temporal(x).mT, self.spectral(x).mT).mT
+
+
+class _Graph(nn.Module):
+    """The channels are the tokens. Each has a learned offset, or pooling could not tell them apart."""
+
+    def __init__(self, config: Composable.Config, signal: Input) -> None:
+        super().__init__()
+        (nodes, bands), width = signal.shape, config.width
+        self.embed, self.offsets = nn.Linear(bands, width), nn.Parameter(torch.randn(nodes, width))
+        self.blocks = nn.Sequential(*(GraphBlock(width, width, 1, signal.channels) for _ in range(config.depth)))
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.blocks((self.embed(x) + self.offsets).mT.unsqueeze(2)).squeeze(2)
+
+
+class _Sequence(nn.Module):
+    """(batch, length, width) > the same shape"""
+
+    def __init__(self, kind: Literal["gru", "lstm", "transformer"], config: Composable.Config) -> None:
+        super().__init__()
+        width, self.residual = config.width, kind != "transformer"
+        if kind == "transformer":
+            self.model: nn.Module = Transformer(width, config.depth, HEADS, 2 * width, config.dropout)
+        else:
+            self.model = Bidirectional(kind, width, width // 2, config.depth, config.dropout)
+
+    def forward(self, x: Tensor, mask: Tensor | None = None) -> Tensor:
+        return x + self.model(x, mask) if self.residual else self.model(x, mask)
+
+
+class _Summary(nn.Module):
+    """(batch, width, tokens) > (batch, width)"""
+
+    def __init__(self, config: Composable.Config) -> None:
+        super().__init__()
+        self.within = nn.Identity() if config.within == "pooling" else _Sequence(config.within, config)
+        self.output = nn.Sequential(nn.BatchNorm1d(config.width), Dropout(config.dropout))
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.output(self.within(x.mT).mean(1))

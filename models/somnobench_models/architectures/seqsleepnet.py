@@ -1,0 +1,64 @@
+"""SeqSleepNet (Phan et al., 2019). Shapes are those of the published size."""
+
+from collections.abc import Iterable
+
+import torch
+from pydantic import PositiveInt
+from torch import Tensor, nn
+
+from somnobench_models.blocks.attention import AttentionPooling
+from somnobench_models.blocks.recurrent import Bidirectional
+from somnobench_models.network import Input, Network, Window
+from somnobench_models.settings import SHORT_TRAINING, DropRate, Phase, Settings, View
+from somnobench_models.stages import N_STAGES
+
+
+class _FilterBank(nn.Module):
+    """(batch, channels, frames, bins) > (batch, frames, channels * filters)"""
+
+    triangles: Tensor
+
+    def __init__(self, channels: int, bins: int, filters: int) -> None:
+        super().__init__()
+        place = torch.linspace(0, filters + 1, bins).unsqueeze(1)
+        self.register_buffer("triangles", (1 - (place - torch.arange(1, filters + 1)).abs()).relu(), persistent=False)
+        self.weight = nn.Parameter(torch.randn(channels, bins, filters))
+
+    def forward(self, x: Tensor) -> Tensor:
+        return torch.einsum("bctf,cfm->btcm", x, self.weight.sigmoid() * self.triangles).flatten(2)
+
+
+class SeqSleepNet(Network):
+    """Learned filter banks, a Bi-GRU with attention within the epoch, and another over 20 epochs."""
+
+    class Config(Settings):
+        filters: PositiveInt = 32
+        hidden: PositiveInt = 64
+        context: PositiveInt = 20
+        dropout: DropRate = 0.25
+
+    needs = "one or more channels, as spectrograms"
+    view = View(kind="spectrogram", sfreq=100, standardize=True)
+    phases = {"main": Phase(passes=10, batch=32, lr=1e-4, l2=1e-3, stride=1)}
+    sizes = {
+        "small": SHORT_TRAINING
+        | {"passes": 12, "batch": 8, "lr": 5e-3, "stride": None, "filters": 20, "hidden": 32, "context": 10}
+    }
+
+    def __init__(self, config: Config, signal: Input) -> None:
+        super().__init__()
+        (channels, _, bins), hidden = signal.shape, config.hidden
+        self.encoder = nn.Sequential(
+            _FilterBank(channels, bins, config.filters),  # 29 x 32
+            Bidirectional("gru", channels * config.filters, hidden, dropout=config.dropout),  # 29 x 128
+            AttentionPooling(2 * hidden, hidden),
+        )
+        self.window = Window(config.context, stride=1)
+        self.sequence = Bidirectional("gru", 2 * hidden, hidden, dropout=config.dropout)
+        self.head = nn.Linear(2 * hidden, N_STAGES)
+
+    def forward(self, features: Tensor, mask: Tensor) -> Tensor:
+        return self.head(self.sequence(features, mask))
+
+    def regularized(self) -> Iterable[Tensor]:
+        return (value for name, value in self.named_parameters() if name != "encoder.0.weight")

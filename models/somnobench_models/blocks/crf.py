@@ -1,0 +1,65 @@
+"""A linear-chain conditional random field over stages."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor, nn
+
+from somnobench_models.network import Network
+from somnobench_models.settings import Phase
+from somnobench_models.stages import N_STAGES
+
+_FORBIDDEN = -1e4  # finite, so that gradients are too
+Reduce = Callable[[Tensor, int], Tensor]
+
+
+def _best(x: Tensor, axis: int) -> Tensor:
+    return x.max(axis).values  # unlike `amax`, its gradient picks one path in a tie
+
+
+class CRF(nn.Module):
+    def __init__(self) -> None:
+        super().__init__()
+        self.transitions = nn.Parameter(torch.zeros(N_STAGES, N_STAGES))  # from the row to the column
+        self.start, self.end = nn.Parameter(torch.zeros(N_STAGES)), nn.Parameter(torch.zeros(N_STAGES))
+
+    def log_partition(self, scores: Tensor, mask: Tensor, reduce: Reduce = torch.logsumexp) -> Tensor:
+        """Emissions (batch, length, 5) > the log-sum-exp of all paths' scores (batch)."""
+        total = self.start + scores[:, 0]
+        for step in range(1, scores.shape[1]):
+            moved = reduce(total.unsqueeze(2) + self.transitions, 1) + scores[:, step]
+            total = torch.where(mask[:, step, None], moved, total)
+        return reduce(total + self.end, 1)
+
+    def loss(self, scores: Tensor, labels: Tensor, mask: Tensor) -> Tensor:
+        """The summed negative log-likelihood. An unscored epoch may be any stage, so the chain runs through it."""
+        scores = scores.log_softmax(-1)  # changes no likelihood, and keeps a night's sums small enough for float32
+        labels = labels.unsqueeze(-1)
+        allowed = (labels < 0) | (labels == torch.arange(N_STAGES, device=labels.device))
+        both = torch.cat([scores, scores.masked_fill(~allowed, _FORBIDDEN)])
+        free, labelled = self.log_partition(both, mask.repeat(2, 1)).chunk(2)
+        return (free - labelled).sum()
+
+    @torch.enable_grad()
+    def decode(self, scores: Tensor) -> tuple[Tensor, Tensor]:
+        """A night's emissions (epochs, 5) > its marginals and its Viterbi path.
+
+        They are the gradients, by the emissions, of the log partition function and of the best path's score.
+        """
+        night = scores.detach().double().unsqueeze(0).requires_grad_()
+        mask = torch.ones_like(night[..., 0], dtype=torch.bool)
+        totals = self.log_partition(night, mask), self.log_partition(night, mask, _best)
+        marginals, path = (torch.autograd.grad(total, night)[0][0] for total in totals)
+        return marginals.float(), path.argmax(-1)
+
+
+class Chained(Network):
+    """A network whose scores are the emissions of `crf`, or plain logits where that is None."""
+
+    crf: CRF | None
+
+    def loss(self, scores: Tensor, labels: Tensor, mask: Tensor, weights: Tensor, phase: Phase) -> Tensor:
+        return self.crf.loss(scores, labels, mask) if self.crf else super().loss(scores, labels, mask, weights, phase)
+
+    def decode(self, scores: Tensor) -> tuple[Tensor, Tensor]:
+        return self.crf.decode(scores) if self.crf else super().decode(scores)

@@ -1,0 +1,49 @@
+"""BiTS-SleepNet's temporal branch: pyramids of dilated convolutions."""
+
+from torch import Tensor, nn
+
+from somnobench_models.blocks.layers import AveragePool, Conv, ConvUnit, Norm, Parallel
+from somnobench_models.blocks.multiscale import SqueezeExcitation
+
+
+class ASPP(Parallel):
+    """Four dilations side by side: > (batch, 4 * width, time)."""
+
+    def __init__(self, inputs: int, width: int) -> None:
+        super().__init__(*(ConvUnit(Conv(inputs, width, 3, dilation=dilation)) for dilation in (1, 6, 12, 18)))
+
+
+class Residual(nn.Module):
+    def __init__(self, width: int, stride: int) -> None:
+        super().__init__()
+        self.path = nn.Sequential(
+            Norm(width), nn.ReLU(), ConvUnit(Conv(width, width, 3, stride)), Conv(width, width, 3)
+        )
+        self.skip = AveragePool(stride) if stride > 1 else nn.Identity()
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.path(x) + self.skip(x)
+
+
+class TFEB(nn.Sequential):
+    """(batch, channels, samples) > (batch, `self.width`, samples / stride / 2). Each pyramid widens by `growth`."""
+
+    def __init__(self, channels: int, stem: int, growth: int, stride: int) -> None:
+        widths = [stem]
+        for _ in range(3):
+            widths.append(4 * -(-widths[-1] * growth // 4))
+
+        def pyramid(level: int) -> tuple[nn.Module, nn.Module]:
+            return ASPP(widths[level], widths[level + 1] // 4), SqueezeExcitation(widths[level + 1], 4 << level)
+
+        super().__init__(
+            Conv(channels, stem, 2 * stride + 1, stride),  # 4 x 3000
+            *pyramid(0),
+            Residual(widths[1], 1),  # 16 x 3000
+            *pyramid(1),
+            Residual(widths[2], 2),  # 64 x 1500
+            Norm(widths[2]),
+            nn.ReLU(),
+            *pyramid(2),  # 256 x 1500
+        )
+        self.width = widths[-1]

@@ -1,0 +1,145 @@
+"""3DSleepNet's three streams, over (batch, maps, signals, bands, time). Shapes are those of nine signals."""
+
+import math
+from typing import Literal
+
+import torch
+from torch import Tensor, nn
+
+from somnobench_models.blocks.attention import MultiHeadAttention
+from somnobench_models.blocks.layers import initialize_convolutions, output_shape
+from somnobench_models.preprocessing.spectra import BANDS, STREAM_STEPS
+
+Attention = Literal["none", "pdp", "spatial-temporal", "self"]
+Triple = tuple[int, int, int]
+
+
+class Pseudo3D(nn.Sequential):
+    """A bottleneck, then a convolution over two axes and one over the third. With a single time step it is P2D."""
+
+    def __init__(self, shape: tuple[int, ...], width: int) -> None:
+        inputs, (signals, bands, time) = shape[0], (3 if size > 1 else 1 for size in shape[1:])
+        first, second = ((signals, bands, 1), (1, 1, time)) if time > 1 else ((signals, 1, 1), (1, bands, 1))
+        super().__init__(
+            nn.BatchNorm3d(inputs, 1.1e-5),
+            nn.ReLU(),
+            nn.Conv3d(inputs, 4 * width, 1, bias=False),
+            nn.BatchNorm3d(4 * width, 1.1e-5),
+            nn.ReLU(),
+            nn.Conv3d(4 * width, width, first, padding="same", bias=False),
+            nn.Conv3d(width, width, second, padding="same", bias=False),
+        )
+        initialize_convolutions(self)
+
+    @property
+    def bottleneck(self) -> Tensor:
+        return self.get_parameter("2.weight")
+
+
+class PartialDotProduct(nn.Module):
+    """PDP: weights over time that sum to 1, shared by all maps."""
+
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        super().__init__()
+        _, signals, bands, time = shape
+        self.first, self.second, self.bias = (
+            nn.Parameter(torch.empty(size).uniform_(-0.05, 0.05))
+            for size in ((time, bands), (bands, time), (signals, bands, time))
+        )
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x * (x.mean(1, keepdim=True) @ self.first @ self.second + self.bias).softmax(-1)
+
+
+class Gate(nn.Module):
+    """A sigmoid gate over `axes`, from the mean over all the others. Over signals and bands it is the 2-D attention."""
+
+    def __init__(self, shape: tuple[int, ...], axes: tuple[int, ...]) -> None:
+        super().__init__()
+        self.others = [axis for axis in range(1, 5) if axis not in axes]
+        size = math.prod(shape[axis - 1] for axis in axes)
+        self.linear = nn.Linear(size, size)
+
+    def forward(self, x: Tensor, source: Tensor | None = None) -> Tensor:
+        mean = (x if source is None else source).mean(self.others, keepdim=True)
+        return x * self.linear(mean.flatten(1)).sigmoid().view(mean.shape)
+
+
+class SpatialTemporal(nn.Module):
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        super().__init__()
+        self.plane, self.time = Gate(shape, (2, 3)), Gate(shape, (4,))
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.time(self.plane(x), x)
+
+
+class SelfAttention(nn.Module):
+    """One head along time, with a residual."""
+
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        super().__init__()
+        self.attention = MultiHeadAttention(shape[0], 1)
+
+    def forward(self, x: Tensor) -> Tensor:
+        tokens = x.movedim(1, -1).flatten(0, 2)
+        return x + self.attention(tokens, tokens).unflatten(0, (len(x), *x.shape[2:4])).movedim(-1, 1)
+
+
+_ATTENTION = {"pdp": PartialDotProduct, "spatial-temporal": SpatialTemporal, "self": SelfAttention}
+
+
+class Stream(nn.Module):
+    """One of the streams of a band view: (batch, signals, bands, 311) > (batch, *self.shape)."""
+
+    def __init__(self, index: int, signals: int, attention: Attention) -> None:
+        super().__init__()
+        self.start, self.steps, self.attention = sum(STREAM_STEPS[:index]), STREAM_STEPS[index], attention
+        self.shape: tuple[int, ...] = (1, signals, len(BANDS), self.steps)
+        self.layers = nn.Sequential()
+
+    def add(self, layer: nn.Module, attend: bool = True) -> None:
+        self.layers.append(layer)
+        self.shape = output_shape(layer, self.shape)
+        if attend and self.attention != "none":
+            self.layers.append(_ATTENTION[self.attention](self.shape) if self.steps > 1 else Gate(self.shape, (2, 3)))
+
+    def stem(self, width: int, time: int, stride: Triple = (1, 1, 1), padding: int = 0) -> None:
+        """Fewer than three signals shrink an unpadded kernel to their number."""
+        signals = 3 if padding else min(3, self.shape[1])
+        self.add(nn.Sequential(nn.Conv3d(1, width, (signals, 3, time), stride, padding), nn.ReLU()))
+
+    def pool(self) -> None:
+        signals, bands, time = (min(2, size) for size in self.shape[1:])
+        self.add(nn.AvgPool3d((signals, bands, time)), attend=False)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.layers(x.narrow(-1, self.start, self.steps).unsqueeze(1))
+
+
+def temporal_stream(signals: int, width: int, attention: Attention, stride: int = 3) -> Stream:
+    stream = Stream(0, signals, attention)
+    stream.stem(width, stride + 2, (1, 1, stride), padding=1)  # 25 x 9 x 9 x 100
+    for factor in (2, 4, 8):
+        stream.add(Pseudo3D(stream.shape, factor * width))
+        stream.pool()
+    return stream  # 200 x 1 x 1 x 12
+
+
+def time_frequency_stream(signals: int, width: int, attention: Attention) -> Stream:
+    stream = Stream(1, signals, attention)
+    stream.stem(width, 3)
+    stream.pool()  # 25 x 3 x 3 x 4
+    for factor in (2, 4, 8):
+        stream.add(Pseudo3D(stream.shape, factor * width))
+    stream.pool()
+    return stream  # 200 x 1 x 1 x 2
+
+
+def frequency_stream(signals: int, width: int, attention: Attention) -> Stream:
+    stream = Stream(2, signals, attention)
+    stream.stem(width, 1)
+    stream.pool()  # 5 x 3 x 3 x 1
+    stream.add(Pseudo3D(stream.shape, 2 * width))
+    stream.add(Pseudo3D(stream.shape, 4 * width), attend=False)
+    return stream  # 20 x 3 x 3 x 1
