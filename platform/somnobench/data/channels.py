@@ -13,7 +13,7 @@ _ELECTRODE = r"(?:fp|af|fc|ft|cp|tp|po|[fctpo])(?:z|10|[1-9])|[ame][12]|loc|roc|
 _DERIVATION = re.compile(rf"(?:e[eo]g[ _:-]*)?({_ELECTRODE})(?:[ _:/-]*(?:({_ELECTRODE})|ref))?")
 _SAME_SITE = {"m1": "a1", "m2": "a2", "loc": "e1", "roc": "e2", "t3": "t7", "t4": "t8", "t5": "p7", "t6": "p8"}
 _SHHS = {"eeg": "C4-A1", "eegsec": "C3-A2", "eeg2": "C3-A2"}
-_ISRUC = {"x1": "EMG chin", "24": "EMG chin", "x2": "ECG"}
+_ISRUC = {"x1": "EMG chin", "24": "EMG chin"}
 
 Terms = tuple[tuple[int, Signal], ...]  # a channel is the sum of these signals, each with its sign
 

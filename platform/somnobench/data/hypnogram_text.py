@@ -21,6 +21,7 @@ _ONSET = re.compile(rf"(onset|start|begin|starttime|onsettime|time|timestamp|clo
 _DURATION = re.compile(rf"(duration|dur|length){_UNIT}")
 _END = re.compile(rf"(end|stop|endtime|stoptime){_UNIT}")
 _EPOCH = re.compile(r"epoch(s|no|nr|number|index|id)?")
+_SPACED = re.compile(r"[\d.:]+(\s+[\d.]+)?\s+(?i:(sleep )?stage )?\S+")
 _CLOCK = re.compile(r"(?i)(?:.*[ T])?(\d{1,2})[:.](\d\d)[:.](\d\d(?:[.,]\d+)?)\s*(?:([ap])\.?m\.?)?")
 
 
@@ -30,14 +31,18 @@ def _is_label(cell: str) -> bool:
 
 def _name_columns(path: Path, table: Table) -> Table:
     """Gives a table without a header its headings, and drops any title."""
-    rows = table.rows
+    rows = [
+        (
+            line,
+            re.split(r"(?<=\d)\s+", cells[0], maxsplit=2) if len(cells) == 1 and _SPACED.fullmatch(cells[0]) else cells,
+        )
+        for line, cells in table.rows
+    ]
     first = next((index for index, (_, cells) in enumerate(rows) if _is_label(cells[-1])), 0)
     # A single word could be a mistyped stage, and dropping it would shift the night.
     later = {cells[0] for _, cells in rows[first:]}
     if all(len(re.findall(r"\w+|#", " ".join(cells))) > 1 and cells[0] not in later for _, cells in rows[:first]):
         rows = rows[first:]
-    if rows and all(re.fullmatch(r"[\d.:]+(\s+[\d.]+)?\s+\S.*", cells[0]) and len(cells) == 1 for _, cells in rows):
-        rows = [(line, re.split(r"(?<=\d)\s+", cells[0], maxsplit=2)) for line, cells in rows]
     width = max((len(cells) for _, cells in rows), default=1)
     if width > 3 or (width > 1 and not re.match(r"\d", rows[0][1][0])):
         raise InputError(f"{path} has no column of stages. Head it 'stage', or name it with --stage-column.")

@@ -81,7 +81,7 @@ def _off_grid(epochs: np.ndarray) -> np.ndarray:
 
 
 def _lengths(path: Path, onsets: np.ndarray, lengths: np.ndarray, texts: np.ndarray, end: float) -> np.ndarray:
-    """Each stage's whole epochs. Without durations, a stage lasts one epoch or, in a list of changes, until the next."""
+    """Each stage's whole epochs. Without durations that is one or, in a list of changes, all up to the next."""
     steps, repeats = np.diff(onsets), (texts[1:] == texts[:-1]) & (np.diff(onsets) > 0)
     if not lengths.any():
         step = steps[steps > 0].min() if steps.any() else 1
@@ -202,7 +202,7 @@ def align(
         apparent = seconds / max(len(scored), 1)
         fits = [length for length in (4, 5, 10, 15, 20, 60) if abs(apparent / length - 1) < 0.02]
         raise InputError(
-            f"{hypnogram.path} covers {len(scored):,} epochs from {first + delay:g} s on, but its signal has {count:,}. "
+            f"{hypnogram.path} covers {len(scored):,} epochs from {first + delay:g} s, but its signal has {count:,}. "
             + (f"That would fit epochs of {fits[0]} s, and only {EPOCH_SECONDS} s will do. " if fits else "")
             + "Check that the two belong together. If so, --allow-mismatch keeps the epochs that both cover."
         )

@@ -49,7 +49,7 @@ def _public(recordings: Sequence[StoredRecording]) -> str | None:
 LAYOUT = Layout(
     _find,
     expects="files such as 1/1.rec and 1/1_1.txt",
-    channels=("C3-A2", "C4-A1", "F3-A2", "F4-A1", "O1-A2", "O2-A1", "LOC-A2", "ROC-A1", "EMG chin", "ECG"),
+    channels=("F3-A2", "C3-A2", "F4-A1", "C4-A1", "O1-A2", "O2-A1", "ROC-A1", "LOC-A2", "EMG chin"),
     labels="0=W,1=N1,2=N2,3=N3,5=REM",
     public=_public,
 )
