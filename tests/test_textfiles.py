@@ -37,3 +37,7 @@ def test_yaml_aliases_cannot_run_away():
 def test_yaml_refuses_a_repeated_key():
     with pytest.raises(InputError, match=r"line 2.*given twice"):
         parse_yaml("a: 1\na: 2", "space.yaml")
+
+
+def test_yaml_pasted_with_no_break_spaces():
+    assert parse_yaml("a:\n\xa0\xa0b:\xa01", "space.yaml") == {"a": {"b": 1}}

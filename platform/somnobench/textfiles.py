@@ -64,6 +64,7 @@ def read_text(path: Path, limit: int = MAX_TEXT_BYTES, *, any_code_page: bool = 
 class Table:
     headings: list[str]  # empty where there is no header
     rows: list[tuple[int, list[str]]]  # the line's number, and its cells up to the last that is filled
+    title: Sequence[tuple[int, list[str]]] = ()  # the rows down to the header, and the header itself
 
     def column(self, index: int) -> list[str]:
         return [cells[index] if index < len(cells) else "" for _, cells in self.rows]
@@ -83,7 +84,7 @@ def _split(text: str, source: str, delimiter: str) -> Iterator[tuple[int, list[s
             cells = [cell.replace("\u200b", "").replace("\xa0", " ").strip() for cell in row]
             while cells and not cells[-1]:
                 cells.pop()
-            if cells and (len(cells) > 1 or cells[0].strip(",;|")) and not re.match("#( |$)|sep=", cells[0] + "."):
+            if cells and (len(cells) > 1 or cells[0].strip(",;|")) and not cells[0].startswith(("# ", "sep=")):
                 yield reader.line_num, cells
     except csv.Error as error:
         raise InputError(f"{source}, line {reader.line_num}: not a table: {error}. Check its quotes.") from error
@@ -106,7 +107,7 @@ def parse_table(text: str, source: str, is_header: Callable[[list[str]], bool]) 
         return Table([], rows)
     # A title can pass for a header too, but it is no wider than the real one, and stands above it.
     first = max(headers, key=lambda index: (len(rows[index][1]), index == headers[0] + 1, -index))
-    return Table(rows[first][1], rows[first + 1 :])
+    return Table(rows[first][1], rows[first + 1 :], rows[: first + 1])
 
 
 def read_records(path: Path, required: Sequence[str]) -> list[dict[str, str]]:
@@ -166,7 +167,7 @@ def _check_expansion(root: yaml.Node) -> None:
 def parse_yaml(text: str, source: str) -> Any:
     """Plain data from YAML. Repeated keys and runaway aliases are refused."""
     try:
-        loader = _Loader(text)
+        loader = _Loader(text.replace("\xa0", " "))  # text pasted from a web page has no-break spaces
         if (root := loader.get_single_node()) is None:
             return None
         _check_expansion(root)

@@ -87,6 +87,16 @@ def test_numbers_are_never_guessed(read):
         read("1", labels={1: "2"})
 
 
+def test_a_labs_own_words_are_not_taken_for_a_title(read):
+    assert read("Éveil calme\nW\nN1\nN2\nN3\nR", labels="éveil calme=W").stages.tolist() == CODES
+
+
+@pytest.mark.parametrize("seconds", ["1,230.0", "1.230,0", "1 230", "1\u202f230,0", "1.23E+03"])
+def test_numbers_as_spreadsheets_write_them(read, seconds):
+    with pytest.warns(SomnobenchWarning, match="35 scored epoch"):
+        read(f"onset;duration;stage\n0;{seconds};W", allow_mismatch=True)
+
+
 def test_the_stage_column_can_be_chosen(read):
     text = rows("onset\tduration\tstage_ai\tstage_hum\n", "{t}\t30\tN2\t{s}")
     with pytest.raises(InputError, match=r"stage_ai.*stage_hum.*--stage-column"):
@@ -111,6 +121,11 @@ def test_the_stage_column_can_be_chosen(read):
         (FORMS["events"].replace("90\t", "97\t"), "stage at 97 s"),
         ("epoch,stage\n3,W\n4,W", "from 0 or from 1"),
         ("onset,stage\n0,W\nsoon,W", "line 3: 'soon'"),
+        ("Stage 5\nW\nN1\nN2\nN3\nR", "'Stage 5'"),
+        ("W\nStage missing\nN1\nN2\nN3\nR", "'Stage missing'"),
+        ("Lights on\nLights on\nN1\nN2\nN3\nR", "'Lights on'"),
+        ("onset,duration\n0,30\n30,150", "no column of stages"),
+        ("onset;stage\n0;W\n1,230;R", "'1,230' is not a clear time"),
         ("", "no scored epoch"),
         ('<!DOCTYPE a [<!ENTITY b "bb"><!ENTITY c "&b;&b;">]><a>&c;</a>', "XML entities"),
         (profusion_xml([0] * 6)[:-9], "not a valid XML"),

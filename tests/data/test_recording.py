@@ -132,6 +132,9 @@ def test_gaps_do_not_shift_later_epochs(path, resumes, recorded):
     assert night.stages.tolist()[:5] == [0, 0, -1, -1, 3]
     np.testing.assert_allclose(night.signals[4, 0], noise([0, 0])[(180 - resumes) * 100 :][:3000], atol=STEP)
     assert not night.signals[2].any()
+    (lines := path.with_suffix(".txt")).write_text("W\n" * 4)
+    with pytest.raises(InputError, match="has gaps"):
+        read_recording(path, lines)
 
 
 def test_an_unknown_record_count_is_taken_from_the_size(path):
@@ -151,6 +154,7 @@ def test_a_file_cut_short_is_refused(path):
         ({244: "99999"}, "limit of 10 days"),
         ({244: "0"}, "no sampling rate"),
         ({256 + 104: "100"}, "no valid physical and digital range"),
+        ({252: "9999"}, "limit is 1,024"),
         ({0: "%PDF"}, "not an EDF or BDF"),
     ],
 )

@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from functools import lru_cache
+from itertools import count
 
 from somnobench.data.edf import Header, Signal
 from somnobench.errors import InputError
@@ -35,8 +36,8 @@ def _names(header: Header) -> list[str]:
     is_isruc = re.fullmatch(r"(?i)\d+\.rec", header.path.name)
     montage = _SHHS if is_shhs else _ISRUC if is_isruc else {}
     names = [montage.get(key, label) for key, label in zip(keys, labels, strict=True)]
-    counts = Counter(names)
-    return [f"{name}#{names[: i + 1].count(name)}" if counts[name] > 1 else name for i, name in enumerate(names)]
+    repeats = {name: count(1) for name, times in Counter(names).items() if times > 1}
+    return [f"{name}#{next(repeats[name])}" if name in repeats else name for name in names]
 
 
 def _matches(header: Header, name: str) -> list[tuple[str, Signal]]:
@@ -104,8 +105,8 @@ def default_channels(header: Header) -> list[str]:
     return physiological or [name for name, _ in usable or named]
 
 
-def check_distinct(header: Header, names: list[str]) -> None:
-    if not names or len({tuple((sign, s.span.start) for sign, s in find_channel(header, n)) for n in names}) < len(
-        names
-    ):
-        raise InputError(f"{header.path}: the channels {names} are empty or repeat one. Name each channel once.")
+def find_channels(header: Header, names: list[str]) -> list[Terms]:
+    found = [find_channel(header, name) for name in names]
+    if not names or any(found.index(terms) != index for index, terms in enumerate(found)):
+        raise InputError(f"{header.path}: the channels {names} are none, or repeat one. Name each channel once.")
+    return found

@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel, ConfigDict, Field
 
 from somnobench.errors import DamagedFile, InputError, unknown
 from somnobench.storage import Storage, digest
@@ -42,7 +42,7 @@ class Dataset(BaseModel):
     name: str
     channels: tuple[str, ...]
     sfreq: float
-    recordings: tuple[StoredRecording, ...]
+    recordings: tuple[StoredRecording, ...] = Field(repr=False)
     simulated: bool = False
     public: str | None = None  # the name that papers use, where this is exactly such a dataset: "Sleep-EDF-20"
     attributes: dict[str, dict[str, str]] = {}  # by subject: age, diagnosis

@@ -22,6 +22,7 @@ SIGNAL_SUFFIXES = (".edf", ".bdf", ".rec")
 ANONYMOUS_DATE = date(1985, 1, 1)  # what EDF+ prescribes for a hidden date
 MAX_SECONDS = 10 * 86_400
 MAX_HERTZ = 100_000
+MAX_SIGNALS = 1024
 MAX_ANNOTATION_BYTES = 512 << 20
 
 _WIDTHS = (16, 80, 8, 8, 8, 8, 8, 80, 8, 32)
@@ -114,6 +115,8 @@ def read_header(path: Path) -> Header:
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}. Check the path.") from error
     header_bytes, is_bdf, seconds = 256 * (count + 1), fixed[0] == 255, _number(fixed[244:252])
+    if count > MAX_SIGNALS:
+        raise _damaged(path, f"the header claims {count:,} signals, and the limit is {MAX_SIGNALS:,}")
     if size < header_bytes:
         raise _damaged(path, "the file is cut short inside its header")
     if _count(path, fixed[184:192], "own length", 0) != header_bytes:

@@ -1,6 +1,7 @@
 """Opens a hypnogram by what it holds: EDF+ annotations, NSRR or Profusion XML, or text."""
 
 import re
+from collections.abc import Container
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -39,13 +40,14 @@ def _parse_xml(path: Path, text: str) -> Hypnogram:
     if length != EPOCH_SECONDS:
         raise wrong_epoch_length(path, length)
     listed = root.iterfind(".//{*}SleepStages/{*}SleepStage")
+    counted = not events
     events = events or [(index * length, length, (stage.text or "").strip()) for index, stage in enumerate(listed)]
     if not events:
         raise InputError(f"{path} holds no sleep stages in NSRR's or Profusion's XML form. Export it with its stages.")
-    return Hypnogram(path, events, codes=_COMPUMEDICS)
+    return Hypnogram(path, events, counted=counted, codes=_COMPUMEDICS)
 
 
-def read_hypnogram(path: Path, stage_column: str | None = None) -> Hypnogram:
+def read_hypnogram(path: Path, labels: Container[str], stage_column: str | None) -> Hypnogram:
     if path.suffix.lower() in edf.SIGNAL_SUFFIXES:
         return annotations_of(edf.read_header(path))
     # Stages and times are ASCII, so an unknown code page can garble only what is not used.
@@ -54,4 +56,4 @@ def read_hypnogram(path: Path, stage_column: str | None = None) -> Hypnogram:
         return annotations_of(edf.read_header(path))
     if text.lstrip().startswith("<"):
         return _parse_xml(path, text.lstrip())
-    return parse_text(path, text, stage_column)
+    return parse_text(path, text, labels, stage_column)

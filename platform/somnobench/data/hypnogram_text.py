@@ -1,6 +1,9 @@
 """Hypnograms in text: a label per line, tables with a row per epoch or with onsets, and RemLogic's exports."""
 
 import re
+import unicodedata
+from collections import Counter
+from collections.abc import Container
 from datetime import datetime, time, timedelta
 from pathlib import Path
 
@@ -22,29 +25,32 @@ _DURATION = re.compile(rf"(duration|dur|length){_UNIT}")
 _END = re.compile(rf"(end|stop|endtime|stoptime){_UNIT}")
 _EPOCH = re.compile(r"epoch(s|no|nr|number|index|id)?")
 _SPACED = re.compile(r"[\d.:]+(\s+[\d.]+)?\s+(?i:(sleep )?stage )?\S+")
+# Thousands separators, where they cannot be decimal marks.
+_GROUPED = re.compile(r"\d{1,3}(?:([ '])\d{3}(?:[.,]\d+)?|([.,])\d{3}(?!\2)[.,]\d+)")
 _CLOCK = re.compile(r"(?i)(?:.*[ T])?(\d{1,2})[:.](\d\d)[:.](\d\d(?:[.,]\d+)?)\s*(?:([ap])\.?m\.?)?")
 
 
-def _is_label(cell: str) -> bool:
-    return bool(cell) and (stage_named(cell) is not None or is_code(cell))
+def _is_label(cell: str, labels: Container[str]) -> bool:
+    """Whether `cell` is, or was meant as, an epoch's label. Taking one for a title would shift the night."""
+    label = plain_label(cell)
+    is_known = stage_named(cell) is not None or is_code(cell) or label in labels
+    return bool(cell) and (is_known or bool(re.fullmatch(r"(sleep)?stage(n?\d+|[^s])", label)))
 
 
-def _name_columns(path: Path, table: Table) -> Table:
-    """Gives a table without a header its headings, and drops any title."""
-    rows = [
-        (
-            line,
-            re.split(r"(?<=\d)\s+", cells[0], maxsplit=2) if len(cells) == 1 and _SPACED.fullmatch(cells[0]) else cells,
-        )
-        for line, cells in table.rows
-    ]
-    first = next((index for index, (_, cells) in enumerate(rows) if _is_label(cells[-1])), 0)
-    # A single word could be a mistyped stage, and dropping it would shift the night.
-    later = {cells[0] for _, cells in rows[first:]}
-    if all(len(re.findall(r"\w+|#", " ".join(cells))) > 1 and cells[0] not in later for _, cells in rows[:first]):
+def _split_spaces(cells: list[str]) -> list[str]:
+    return re.split(r"(?<=\d)\s+", cells[0], maxsplit=2) if len(cells) == 1 and _SPACED.fullmatch(cells[0]) else cells
+
+
+def _name_columns(path: Path, table: Table, labels: Container[str]) -> Table:
+    """Gives a table without a header its headings, and drops any title: lines of several words that occur once."""
+    rows = [(line, _split_spaces(cells)) for line, cells in (*table.title, *table.rows)]
+    first = next((index for index, (_, cells) in enumerate(rows) if _is_label(cells[-1], labels)), 0)
+    seen = Counter(cells[0] for _, cells in rows)
+    if all(len(re.findall(r"\w+|#", " ".join(cells))) > 1 and seen[cells[0]] == 1 for _, cells in rows[:first]):
         rows = rows[first:]
     width = max((len(cells) for _, cells in rows), default=1)
-    if width > 3 or (width > 1 and not re.match(r"\d", rows[0][1][0])):
+    only_times = any(_DURATION.fullmatch(column_key(cell)) for _, cells in table.rows[:first] for cell in cells[-1:])
+    if width > 3 or only_times or (width > 1 and not re.match(r"\d", rows[0][1][0])):
         raise InputError(f"{path} has no column of stages. Head it 'stage', or name it with --stage-column.")
     counts = width == 2 and len(rows) > 1 and [cells[0] for _, cells in rows[:2]] in (["0", "1"], ["1", "2"])
     headings = [["stage"], ["epoch" if counts else "onset", "stage"], ["onset", "duration", "stage"]][width - 1]
@@ -72,6 +78,9 @@ def _stage_column(path: Path, table: Table, chosen: str | None) -> list[str]:
 
 
 def _seconds(path: Path, line: int, cell: str) -> float:
+    cell = unicodedata.normalize("NFKC", cell[:80])
+    if grouped := _GROUPED.fullmatch(cell):
+        cell = cell.replace(grouped[1] or grouped[2], "")
     if clock := _CLOCK.fullmatch(cell):
         hour = int(clock[1]) % 12 + 12 * (clock[4].lower() == "p") if clock[4] else int(clock[1])
         return hour * 3600 + int(clock[2]) * 60 + float(clock[3].replace(",", "."))
@@ -83,17 +92,20 @@ def _seconds(path: Path, line: int, cell: str) -> float:
     return float(number[1].replace(",", "."))
 
 
-def parse_text(path: Path, text: str, stage_column: str | None) -> Hypnogram:
+def parse_text(path: Path, text: str, labels: Container[str], stage_column: str | None) -> Hypnogram:
     def is_header(cells: list[str]) -> bool:
         if stage_column:
             return column_key(stage_column) in map(column_key, cells)
-        return any(_STAGE.fullmatch(column_key(cell)) for cell in cells) and not any(map(_is_label, cells))
+        has_heading = any(_STAGE.fullmatch(column_key(cell)) for cell in cells)
+        return has_heading and not any(_is_label(cell, labels) for cell in cells)
 
     table = parse_table(text, str(path), is_header)
     if stage_column and not table.headings:
         first = ", ".join(table.rows[0][1][:20]) if table.rows else "nothing"
         raise InputError(f"{path} has no column {stage_column!r}; its first row holds {first}. Check --stage-column.")
-    table = table if table.headings else _name_columns(path, table)
+    above = [cells for _, cells in table.title[:-1] if len(cells) == len(table.headings)]
+    if not table.headings or any(stage_named(cells[-1]) not in (None, UNSCORED) for cells in above):
+        table = _name_columns(path, table, labels)
     keys, lines = [column_key(heading) for heading in table.headings], [line for line, _ in table.rows]
     for line, cells in table.rows:
         if len(cells) > len(keys):
@@ -129,5 +141,8 @@ def parse_text(path: Path, text: str, stage_column: str | None) -> Hypnogram:
     else:
         onsets = np.cumsum(lengths) - lengths if durations else np.arange(len(texts)) * float(EPOCH_SECONDS)
     events = list(zip(onsets.tolist(), lengths.tolist(), texts, strict=True))
-    mixed = bool(column(_ONSET)) and bool(lengths.any())
-    return Hypnogram(path, events, start=start, by_clock=start is not None, mixed=mixed)
+    timed = bool(column(_ONSET))
+    mixed = timed and bool(lengths.any())
+    return Hypnogram(
+        path, events, start=start, by_clock=start is not None, counted=not timed and not durations, mixed=mixed
+    )

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from somnobench.data import edf
-from somnobench.data.channels import check_distinct, default_channels, find_channel
+from somnobench.data.channels import default_channels, find_channels
 from somnobench.data.edf import SIGNAL_SUFFIXES
 from somnobench.data.hypnogram import annotations_of, read_hypnogram
 from somnobench.data.scoring import Hypnogram, Scoring, align, holds_stages
@@ -78,6 +78,12 @@ def _score(
     seconds = onsets[-1] - onsets[0] + header.record_seconds
     if hypnogram is None:
         return Scoring(0, np.full(int(seconds / EPOCH_SECONDS + 1e-6), UNSCORED, np.int8), 0, [])
+    has_gaps = seconds > header.records * header.record_seconds + 1
+    if has_gaps and hypnogram.counted and len(hypnogram.events) < int(seconds / EPOCH_SECONDS + 1e-6):
+        raise InputError(
+            f"{hypnogram.path} is shorter than its signal, which has gaps, so its later labels could be shifted. "
+            "Give each stage its onset, or add a ? for each epoch of the gaps."
+        )
     if hypnogram.path == header.path:  # the same clock, even if it is malformed, and surely the same night
         events = [(onset - onsets[0], length, text) for onset, length, text in hypnogram.events]
         return align(replace(hypnogram, events=events, start=None), labels, None, seconds, allow_mismatch=True)
@@ -97,14 +103,13 @@ def load(
     if not header.signals:
         raise InputError(f"{header.path} holds annotations but no signals. Give the recording itself.")
     names = default_channels(header) if channels is None else [channels] if isinstance(channels, str) else [*channels]
-    check_distinct(header, names)
+    terms = find_channels(header, names)
     onsets = edf.record_onsets(header)
     seconds = onsets[-1] - onsets[0] + header.record_seconds
     if seconds < EPOCH_SECONDS - 1e-6:
         raise InputError(
             f"{header.path} lasts {seconds:g} s, less than one {EPOCH_SECONDS} s epoch. Give a longer one."
         )
-    terms = [find_channel(header, name) for name in names]
     if seconds * max(sfreq * len(names), *(signal.rate for term in terms for _, signal in term)) > MAX_SAMPLES:
         raise InputError(
             f"{header.path} would exceed the limit of {MAX_SAMPLES:,} samples. "
@@ -172,7 +177,7 @@ def find_hypnogram(
 ) -> Hypnogram | None:
     """The hypnogram at `path`, or else the one inside the recording, if there is one."""
     if path:
-        return read_hypnogram(path, stage_column)
+        return read_hypnogram(path, labels, stage_column)
     embedded = annotations_of(header)
     return embedded if holds_stages(embedded, labels) else None
 

@@ -26,6 +26,7 @@ class Hypnogram:
     events: list[tuple[float, float, str]]
     start: datetime | None = None  # what the onsets count from; None for the start of the signal
     by_clock: bool = False  # the onsets mean nothing without the signal's start time
+    counted: bool = False  # no onsets were given: they come from counting epochs
     mixed: bool = False  # arousals, lights and other events may stand among the stages
     codes: Mapping[str, int] = field(default_factory=dict)  # where the format itself defines numbers
 
@@ -76,7 +77,7 @@ def holds_stages(hypnogram: Hypnogram, labels: Mapping[str, int]) -> bool:
     return scored or any(is_code(text) and length >= EPOCH_SECONDS for _, length, text in hypnogram.events)
 
 
-def _off_grid(epochs: np.ndarray) -> np.ndarray:
+def _off_grid(epochs: np.ndarray | float) -> np.ndarray:
     return np.abs(epochs - np.round(epochs)) > _JITTER
 
 
