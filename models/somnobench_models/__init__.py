@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import Any
 
 _HOMES = {
+    "check_network": "battery",
     "Input": "network",
     "Network": "network",
     "Window": "network",

@@ -105,7 +105,7 @@ class _Stage1(nn.Module):
             raise InputError("bits-sleepnet needs a branch: turn on tfeb or sfeb.")
         channels = len(signal.channels)
         sizes = config.filters, config.maps, config.spectral_width, WINDOWS, config.stride
-        self.tfeb = TFEB(channels, config.stem, config.growth, config.stride) if config.tfeb else None
+        self.tfeb = TFEB(channels, config.stem, config.growth, config.stride, tokens=1) if config.tfeb else None
         self.sfeb = SFEB(channels, signal.sfreq, *sizes) if config.sfeb else None
         temporal, spectral = self.tfeb.width if self.tfeb else 0, config.sfeb * config.spectral_width * WINDOWS
         self.width = temporal + spectral  # 256 + 96
@@ -114,7 +114,7 @@ class _Stage1(nn.Module):
         initialize_convolutions(self, 0.02)
 
     def forward(self, x: Tensor) -> Tensor:
-        parts = [self.tfeb(x).mean(-1)] if self.tfeb else []
+        parts = [self.tfeb(x).flatten(1)] if self.tfeb else []
         if self.sfeb:
             parts.append(self.sfeb(x).flatten(1))
         return self.tsffm(*(part.unsqueeze(1) for part in parts))[:, 0] if self.tsffm else torch.cat(parts, 1)

@@ -5,6 +5,7 @@ from functools import partial
 from itertools import product
 from typing import Any
 
+import torch
 from pydantic import PositiveInt
 from torch import Tensor, nn
 
@@ -15,6 +16,7 @@ from somnobench_models.blocks.layers import (
     Dropout,
     MaxPool,
     MeanOverTime,
+    Mish,
     Norm,
     Parallel,
     initialize_convolutions,
@@ -25,7 +27,6 @@ from somnobench_models.network import Input, Network, Window
 from somnobench_models.settings import SHORT_TRAINING, DropRate, Phase, Settings
 from somnobench_models.stages import N_STAGES
 
-Mish = nn.Mish
 _phase = partial(
     Phase, passes=80, checkpoint="last", optimizer="amsgrad", l2=1e-3, schedule="steps", loss="focal", alpha=0.25
 )
@@ -49,7 +50,7 @@ class _LastOutput(Bidirectional):
     """(batch, channels, frames) > the output at the last frame, where the backward half has seen that frame alone."""
 
     def forward(self, x: Tensor, mask: Tensor | None = None) -> Tensor:
-        return super().forward(x.mT)[:, -1]
+        return torch.cat([self.ahead(x.mT)[:, -1], self.back(x.mT[:, -1:])[:, 0]], 1)
 
 
 class CCRRSleepNet(Network):

@@ -5,9 +5,27 @@ import math
 from pydantic import NonNegativeInt, PositiveInt
 from torch import Tensor, nn
 
+from somnobench_models.blocks.layers import Conv, Dropout, MaxPool, output_shape
+from somnobench_models.errors import UnsuitableData
 from somnobench_models.network import Input, Network, Window
 from somnobench_models.settings import DropRate, Phase, Settings, View
-from somnobench_models.stages import N_STAGES
+from somnobench_models.stages import EPOCH_SECONDS, N_STAGES
+
+
+class _Encoder(nn.Module):
+    def __init__(self, channels: int, sfreq: float, width: int) -> None:
+        super().__init__()
+        kernel, pool = math.ceil(sfreq / 2), math.ceil(sfreq / 8)
+        if EPOCH_SECONDS * sfreq < pool**2:
+            raise UnsuitableData(f"chambon needs a rate of at most 1920 Hz, got {sfreq:g}. Set view.sfreq=128.")
+        self.spatial = nn.Linear(channels, channels) if channels > 1 else nn.Identity()
+        self.temporal = nn.Sequential()
+        for inputs in (1, width):  # 8 x 230, then 8 x 17
+            conv = Conv(inputs, width, kernel, padding=kernel // 2, bias=True)
+            self.temporal.extend([conv, MaxPool(pool, pool), nn.ReLU()])
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.temporal(self.spatial(x.mT).mT.flatten(0, 1).unsqueeze(1)).reshape(len(x), -1)
 
 
 class Chambon(Network):
@@ -24,20 +42,11 @@ class Chambon(Network):
 
     def __init__(self, config: Config, signal: Input) -> None:
         super().__init__()
-        channels, samples = signal.shape
-        kernel, pool = math.ceil(signal.sfreq / 2), math.ceil(signal.sfreq / 8)
-        layers: list[nn.Module] = [nn.Conv1d(channels, channels, 1)] if channels > 1 else []
-        layers.append(nn.Unflatten(1, (1, channels)))
-        for width in (1, config.width):
-            layers += [nn.Conv2d(width, config.width, (1, kernel), padding=(0, kernel // 2))]
-            layers += [nn.MaxPool2d((1, pool)), nn.ReLU()]
-            samples = (samples + 1 - kernel % 2) // pool
-        self.encoder = nn.Sequential(*layers, nn.Flatten())
+        self.encoder = _Encoder(len(signal.channels), signal.sfreq, config.width)
+        (features,) = output_shape(self.encoder, signal.shape)
         length = 2 * config.neighbours + 1
         self.window = Window(length, target=config.neighbours)
-        self.head = nn.Sequential(
-            nn.Flatten(), nn.Dropout(config.dropout), nn.Linear(length * config.width * channels * samples, N_STAGES)
-        )
+        self.head = nn.Sequential(nn.Flatten(), Dropout(config.dropout), nn.Linear(length * features, N_STAGES))
 
     def forward(self, features: Tensor, mask: Tensor) -> Tensor:
         return self.head(features).unsqueeze(1)

@@ -8,7 +8,7 @@ from torch.nn.functional import adaptive_avg_pool1d
 
 from somnobench_models.blocks.attention import Transformer
 from somnobench_models.blocks.capsules import ClassCapsules
-from somnobench_models.blocks.layers import Conv
+from somnobench_models.blocks.layers import GELU, Conv
 from somnobench_models.blocks.multiscale import MSCNN, DilatedBlock, SqueezeExcitation
 from somnobench_models.errors import InputError
 from somnobench_models.network import Input, Network, Window
@@ -73,7 +73,7 @@ class CTCNet(Network):
         self.window = Window(2 * config.neighbours + 1, target=config.neighbours)
         self.mscnn = MSCNN(len(signal.channels), signal.sfreq, width, config.depth, config.dropout, overlap)
         self.acfr = SqueezeExcitation(width, 16) if config.acfr else nn.Identity()
-        self.msdcb = DilatedBlock(width, width // 4, nn.GELU) if config.msdcb else nn.Identity()
+        self.msdcb = DilatedBlock(width, width // 4, GELU) if config.msdcb else nn.Identity()
         self.transformer: nn.Module = nn.Identity()
         if config.transformer:
             self.transformer = Transformer(width, config.layers, config.heads, 2 * width, config.transformer_dropout)

@@ -6,13 +6,12 @@ from typing import Annotated, Literal
 import torch
 from pydantic import Field, PositiveInt
 from torch import Tensor, nn
-from torch.nn.functional import adaptive_avg_pool1d
 
 from somnobench_models.blocks.attention import TSFFM, Transformer
 from somnobench_models.blocks.capsules import ClassCapsules
 from somnobench_models.blocks.crf import CRF, Chained
 from somnobench_models.blocks.graph import GraphBlock, InterTemporalAttention
-from somnobench_models.blocks.layers import Conv, ConvUnit, Dropout, Parallel
+from somnobench_models.blocks.layers import GELU, Conv, ConvUnit, Dropout, Parallel
 from somnobench_models.blocks.multiscale import MSCNN, DilatedBlock, SqueezeExcitation
 from somnobench_models.blocks.pyramid import TFEB
 from somnobench_models.blocks.recurrent import Bidirectional
@@ -75,7 +74,7 @@ def _front(config: Composable.Config, signal: Input) -> nn.Module:
     stride = max(1, round(signal.sfreq / 8))
 
     def pyramid() -> nn.Module:
-        return nn.Sequential(TFEB(channels, width // 2, 1, stride), ConvUnit(Conv(width // 2, width, 1)), _Tokens())
+        return nn.Sequential(TFEB(channels, width // 2, 1, stride, TOKENS), ConvUnit(Conv(width // 2, width, 1)))
 
     def sinc() -> nn.Module:
         filters = SFEB(channels, signal.sfreq, 1, width // 8, width, TOKENS, stride)
@@ -111,14 +110,14 @@ def _refinement(config: Composable.Config) -> nn.Module:
         case "recalibration":
             return SqueezeExcitation(config.width, 4)
         case "dilated":
-            return DilatedBlock(config.width, config.width // 4, nn.GELU)
+            return DilatedBlock(config.width, config.width // 4, GELU)
         case "attention":
-            return nn.Sequential(nn.Unflatten(2, (-1, 1)), InterTemporalAttention(config.width), nn.Flatten(2))
+            return _OverTokens(config.width)
 
 
-class _Tokens(nn.Module):
+class _OverTokens(InterTemporalAttention):
     def forward(self, x: Tensor) -> Tensor:
-        return adaptive_avg_pool1d(x, TOKENS)
+        return super().forward(x.mT.unsqueeze(1)).squeeze(1).mT
 
 
 class _Fusion(nn.Module):
@@ -140,7 +139,7 @@ class _Graph(nn.Module):
         self.blocks = nn.Sequential(*(GraphBlock(width, width, 1, signal.channels) for _ in range(config.depth)))
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.blocks((self.embed(x) + self.offsets).mT.unsqueeze(2)).squeeze(2)
+        return self.blocks((self.embed(x) + self.offsets).unsqueeze(2)).squeeze(2).mT
 
 
 class _Sequence(nn.Module):

@@ -56,8 +56,8 @@ class STGCN(Network):
         self.head = nn.Sequential(Dropout(config.dropout), nn.Linear(widths[-1], N_STAGES))
 
     def forward(self, features: Tensor, mask: Tensor) -> Tensor:
-        x = self.norm(features.flatten(2).flatten(0, 1)).view(features.shape).permute(0, 3, 1, 2)  # 9 x time x nodes
-        return self.head(self.stack(x.contiguous()).mean((2, 3))).unsqueeze(1)
+        x = self.norm(features.flatten(2).flatten(0, 1)).view(features.shape).transpose(1, 2)  # nodes x time x 9
+        return self.head(self.stack(x.contiguous()).mean((1, 2))).unsqueeze(1)
 
 
 class _Module(nn.Module):
@@ -65,7 +65,7 @@ class _Module(nn.Module):
         super().__init__()
         branches = config.static, config.learned, config.dynamic
         self.graph = GraphBlock(inputs, width, config.context, signal.channels, *branches, config.phi)
-        self.temporal = TemporalBlock(width)
+        self.temporal = TemporalBlock(width, config.context)
         self.skip = skip_path(inputs, width) if skip else None
         self.attention = InterTemporalAttention(width) if config.attention else nn.Identity()
 

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from somnobench_models.blocks.kernels import tuned
 from somnobench_models.blocks.layers import Dropout
 from somnobench_models.errors import InputError
 
@@ -12,7 +13,12 @@ def attend(query: Tensor, key: Tensor, value: Tensor, heads: int, mask: Tensor |
     """Scaled dot-product attention, with the width split among the heads. Keys where `mask` is False are ignored."""
     query, key, value = (x.unflatten(-1, (heads, -1)).transpose(1, 2) for x in (query, key, value))
     visible = None if mask is None else mask[:, None, None]
-    return functional.scaled_dot_product_attention(query, key, value, visible).transpose(1, 2).flatten(2)
+    if tuned(query) and query.dtype == torch.bfloat16:  # here the fused kernel is several times slower
+        scores = query * query.shape[-1] ** -0.5 @ key.mT
+        attended = (scores if visible is None else scores.masked_fill(~visible, -torch.inf)).softmax(-1) @ value
+    else:
+        attended = functional.scaled_dot_product_attention(query, key, value, visible)
+    return attended.transpose(1, 2).flatten(2)
 
 
 class MultiHeadAttention(nn.Module):
@@ -26,6 +32,8 @@ class MultiHeadAttention(nn.Module):
 
     def forward(self, x: Tensor, source: Tensor, mask: Tensor | None = None) -> Tensor:
         """`x` queries `source`."""
+        if source.shape[1] == 1:  # a single key gets all the weight
+            return self.output(self.value(source)).expand_as(x)
         return self.output(attend(self.query(x), self.key(source), self.value(source), self.heads, mask))
 
 

@@ -25,11 +25,15 @@ class CRF(nn.Module):
 
     def log_partition(self, scores: Tensor, mask: Tensor, reduce: Reduce = torch.logsumexp) -> Tensor:
         """Emissions (batch, length, 5) > the log-sum-exp of all paths' scores (batch)."""
-        total = self.start + scores[:, 0]
-        for step in range(1, scores.shape[1]):
-            moved = reduce(total.unsqueeze(2) + self.transitions, 1) + scores[:, step]
-            total = torch.where(mask[:, step, None], moved, total)
-        return reduce(total + self.end, 1)
+        # A path's score is a product of one matrix per step. Multiplying neighbours takes log2(length) rounds.
+        stay = (1 - torch.eye(N_STAGES, device=scores.device)) * _FORBIDDEN
+        steps = torch.where(mask[:, 1:, None, None], self.transitions + scores[:, 1:, None], stay)
+        first = (self.start + scores[:, :1, None]).expand(-1, -1, N_STAGES, -1)
+        steps = torch.cat([first, steps], 1)  # (batch, length, from, to)
+        while (length := steps.shape[1]) > 1:
+            paired = reduce(steps[:, : length - 1 : 2, :, :, None] + steps[:, 1::2, None], 3)
+            steps = torch.cat([paired, steps[:, -1:]], 1) if length % 2 else paired
+        return reduce(steps[:, 0, 0] + self.end, 1)
 
     def loss(self, scores: Tensor, labels: Tensor, mask: Tensor) -> Tensor:
         """The summed negative log-likelihood. An unscored epoch may be any stage, so the chain runs through it."""

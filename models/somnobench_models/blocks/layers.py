@@ -1,16 +1,16 @@
 """Layers over (batch, channels, time), from which the convolutional blocks are made."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Literal
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from somnobench_models.blocks import kernels
+
 Activation = Callable[[], nn.Module]
 Padding = int | Literal["same"]
-Norm = nn.BatchNorm1d
-Dropout = nn.Dropout
 
 
 def margins(padding: Padding, length: int, span: int, stride: int) -> tuple[int, int]:
@@ -36,17 +36,59 @@ class Conv(nn.Conv1d):
         self.margin, self.span = padding, dilation * (kernel - 1) + 1
 
     def forward(self, x: Tensor) -> Tensor:
-        return super().forward(functional.pad(x, margins(self.margin, x.shape[-1], self.span, self.stride[0])))
+        left, right = margins(self.margin, x.shape[-1], self.span, self.stride[0])
+        if kernels.tuned(x):
+            return kernels.convolve(x, self.weight, self.bias, self.stride[0], self.dilation[0], left, right)
+        if left != right:
+            x, left = functional.pad(x, (left, right)), 0
+        return functional.conv1d(x, self.weight, self.bias, self.stride, left, self.dilation)
+
+
+class RowNorm(nn.BatchNorm1d):
+    """Batch norm over the last axis, with any number of axes before it."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        return super().forward(x.reshape(-1, x.shape[-1])).view(x.shape)
+
+
+class Norm(RowNorm):
+    """Batch norm over the channels, with any number of axes after them."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        if kernels.tuned(x):
+            return super().forward(x.movedim(1, -1)).movedim(-1, 1)
+        return nn.BatchNorm1d.forward(self, x.reshape(*x.shape[:2], -1)).view(x.shape)
+
+
+class Dropout(nn.Dropout):
+    def forward(self, x: Tensor) -> Tensor:
+        return kernels.dropout(x, self.p) if self.training and self.p and kernels.tuned(x) else super().forward(x)
+
+
+class GELU(nn.Module):
+    def forward(self, x: Tensor) -> Tensor:
+        # oneDNN's kernel is used only for a tensor that looks contiguous.
+        return functional.gelu(x.mT).mT if kernels.tuned(x) else functional.gelu(x)
+
+
+class Mish(nn.Module):
+    def forward(self, x: Tensor) -> Tensor:
+        return kernels.FastMish.apply(x.movedim(1, -1)).movedim(-1, 1) if kernels.tuned(x) else functional.mish(x)
 
 
 class MaxPool(nn.Module):
-    def __init__(self, kernel: int, stride: int | None = None, padding: Padding = "same") -> None:
+    """Without a stride, the windows lie end to end and the padding is "same"."""
+
+    def __init__(self, kernel: int, stride: int | None = None, padding: int = 0) -> None:
         super().__init__()
-        self.kernel, self.stride, self.margin = kernel, stride or kernel, padding
+        self.kernel, self.stride = kernel, stride or kernel
+        self.margin: Padding = padding if stride else "same"
 
     def forward(self, x: Tensor) -> Tensor:
-        x = functional.pad(x, margins(self.margin, x.shape[-1], self.kernel, self.stride), value=-torch.inf)
-        return functional.max_pool1d(x, self.kernel, self.stride)
+        left, right = margins(self.margin, x.shape[-1], self.kernel, self.stride)
+        image = kernels.as_image(x) if kernels.tuned(x) else x.unsqueeze(2)
+        pooled = functional.max_pool2d(image, (1, self.kernel), (1, self.stride), (0, left), ceil_mode=left != right)
+        return kernels.from_image(pooled)
 
 
 class AveragePool(nn.Module):
@@ -57,6 +99,8 @@ class AveragePool(nn.Module):
         self.size = size
 
     def forward(self, x: Tensor) -> Tensor:
+        if kernels.tuned(x):
+            return kernels.from_image(functional.avg_pool2d(kernels.as_image(x), (1, self.size), ceil_mode=True))
         return functional.avg_pool1d(x, self.size, ceil_mode=True)
 
 
@@ -69,7 +113,21 @@ class ConvUnit(nn.Module):
         self.pool = pool or nn.Identity()
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.pool(self.activation(self.norm(self.conv(x))))
+        x = self.norm(self.conv(x))
+        if isinstance(self.activation, nn.ReLU):  # it keeps the order of values, so it can follow the pool
+            return self.activation(self.pool(x))
+        return self.pool(self.activation(x))
+
+
+def join(parts: Sequence[Tensor], axis: int = 1) -> Tensor:
+    """`torch.cat` that keeps the memory layout of the CPU's kernels."""
+    if parts[0].ndim == 3 and kernels.tuned(parts[0]):
+        return torch.cat([part.mT for part in parts], 3 - axis).mT
+    return torch.cat(list(parts), axis)
+
+
+def time_mean(x: Tensor) -> Tensor:
+    return x.mT.mean(1) if kernels.tuned(x) else x.mean(-1)  # the same values, but not the same layout of gradients
 
 
 class Parallel(nn.ModuleList):
@@ -80,12 +138,12 @@ class Parallel(nn.ModuleList):
         self.axis = axis
 
     def forward(self, x: Tensor) -> Tensor:
-        return torch.cat([branch(x) for branch in self], self.axis)
+        return join([branch(x) for branch in self], self.axis)
 
 
 class MeanOverTime(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
-        return x.mean(-1)
+        return time_mean(x)
 
 
 @torch.no_grad()

@@ -4,7 +4,17 @@ from collections.abc import Sequence
 
 from torch import Tensor, nn
 
-from somnobench_models.blocks.layers import Activation, Conv, ConvUnit, Dropout, MaxPool, Padding, Parallel
+from somnobench_models.blocks.layers import (
+    GELU,
+    Activation,
+    Conv,
+    ConvUnit,
+    Dropout,
+    MaxPool,
+    Padding,
+    Parallel,
+    time_mean,
+)
 
 
 def branch(
@@ -47,8 +57,8 @@ class MSCNN(nn.Sequential):
         coarse = Conv(channels, half, long, 50, long // 2)
         coarse_pools = MaxPool(4, 2 if overlap else 4, 2), MaxPool(2, 2, 1)
         branches = (
-            branch(fine, fine_pools, width, 8, depth, dropout, nn.GELU, 4),
-            branch(coarse, coarse_pools, width, coarse_kernel, depth, dropout, nn.GELU, coarse_kernel // 2),
+            branch(fine, fine_pools, width, 8, depth, dropout, GELU, 4),
+            branch(coarse, coarse_pools, width, coarse_kernel, depth, dropout, GELU, coarse_kernel // 2),
         )
         super().__init__(Parallel(*branches, axis=2), Dropout(dropout))
 
@@ -64,7 +74,7 @@ class SqueezeExcitation(nn.Module):
         )
 
     def forward(self, x: Tensor) -> Tensor:
-        return x * self.gain(x.mean(-1)).unsqueeze(-1)
+        return x * self.gain(time_mean(x)).unsqueeze(-1)
 
 
 class DilatedBlock(Parallel):

@@ -6,11 +6,25 @@ from somnobench_models.blocks.layers import AveragePool, Conv, ConvUnit, Norm, P
 from somnobench_models.blocks.multiscale import SqueezeExcitation
 
 
-class ASPP(Parallel):
+class ASPP(nn.Sequential):
     """Four dilations side by side: > (batch, 4 * width, time)."""
 
     def __init__(self, inputs: int, width: int) -> None:
-        super().__init__(*(ConvUnit(Conv(inputs, width, 3, dilation=dilation)) for dilation in (1, 6, 12, 18)))
+        convs = (Conv(inputs, width, 3, dilation=dilation) for dilation in (1, 6, 12, 18))
+        super().__init__(Parallel(*convs), Norm(4 * width), nn.ReLU())
+
+
+class _Tokens(nn.Module):
+    """Means over `count` equal stretches of time. A remainder is dropped."""
+
+    def __init__(self, count: int) -> None:
+        super().__init__()
+        self.count = count
+
+    def forward(self, x: Tensor) -> Tensor:
+        size = x.shape[-1] // self.count
+        x = x.mT[:, : size * self.count].unflatten(1, (self.count, size))
+        return (x.sum(2) / size).mT  # the gradient of a sum is a view, where that of a mean is written out
 
 
 class Residual(nn.Module):
@@ -26,9 +40,9 @@ class Residual(nn.Module):
 
 
 class TFEB(nn.Sequential):
-    """(batch, channels, samples) > (batch, `self.width`, samples / stride / 2). Each pyramid widens by `growth`."""
+    """(batch, channels, samples) > (batch, `self.width`, tokens). Each pyramid widens by `growth`."""
 
-    def __init__(self, channels: int, stem: int, growth: int, stride: int) -> None:
+    def __init__(self, channels: int, stem: int, growth: int, stride: int, tokens: int) -> None:
         widths = [stem]
         for _ in range(3):
             widths.append(4 * -(-widths[-1] * growth // 4))
@@ -36,6 +50,7 @@ class TFEB(nn.Sequential):
         def pyramid(level: int) -> tuple[nn.Module, nn.Module]:
             return ASPP(widths[level], widths[level + 1] // 4), SqueezeExcitation(widths[level + 1], 4 << level)
 
+        last, recalibration = pyramid(2)
         super().__init__(
             Conv(channels, stem, 2 * stride + 1, stride),  # 4 x 3000
             *pyramid(0),
@@ -44,6 +59,8 @@ class TFEB(nn.Sequential):
             Residual(widths[2], 2),  # 64 x 1500
             Norm(widths[2]),
             nn.ReLU(),
-            *pyramid(2),  # 256 x 1500
+            last,  # 256 x 1500
+            _Tokens(tokens),  # a gain per channel commutes with the mean, and costs far less after it
+            recalibration,
         )
         self.width = widths[-1]

@@ -4,7 +4,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from somnobench_models.blocks.layers import Conv, ConvUnit, Norm
+from somnobench_models.blocks.kernels import convolve, tuned
+from somnobench_models.blocks.layers import Conv, ConvUnit, Norm, join
 
 TAPS = 31
 MIN_BANDWIDTH = 2  # Hz
@@ -32,8 +33,12 @@ class SincFilters(nn.Module):
         return ideal * torch.hamming_window(TAPS, periodic=False, device=low.device)
 
     def forward(self, x: Tensor) -> Tensor:
-        passed = functional.conv1d(x.flatten(0, 1).unsqueeze(1), self.kernels().unsqueeze(1), padding=TAPS // 2)
-        return passed.unflatten(0, x.shape[:2]).transpose(1, 2).flatten(1, 2)
+        signals, weight, side = x.flatten(0, 1).unsqueeze(1), self.kernels().unsqueeze(1), TAPS // 2
+        if tuned(x):
+            passed = convolve(signals, weight, None, 1, 1, side, side)
+        else:
+            passed = functional.conv1d(signals, weight, padding=side)
+        return passed.unflatten(0, x.shape[:2]).permute(0, 3, 2, 1).flatten(2).mT
 
 
 class SFEB(nn.Module):
@@ -50,8 +55,9 @@ class SFEB(nn.Module):
         self.mix = nn.Sequential(Norm(4 * maps), ConvUnit(Conv(4 * maps, width, 1), nn.SiLU))
 
     def forward(self, x: Tensor) -> Tensor:
-        groups = self.sinc(x).chunk(4, 1)  # 16 x 3000
-        x = self.mix(torch.cat([conv(group) for conv, group in zip(self.scales, groups, strict=True)], 1))  # 24 x 3000
+        groups = (group.mT for group in self.sinc(x).mT.chunk(4, 2))  # 16 x 3000
+        x = self.mix(join([conv(group) for conv, group in zip(self.scales, groups, strict=True)]))  # 24 x 3000
         size = x.shape[-1] // self.windows
-        x = x[..., : size * self.windows].unflatten(-1, (self.windows, size)).float()
-        return x.var(-1, correction=0).clamp(1e-6, 1e6).log()
+        x = x.mT[:, : size * self.windows].unflatten(1, (self.windows, size)).float()
+        centred = x - x.mean(2, keepdim=True).detach()  # the variance has no slope in the mean
+        return (centred * centred).mean(2).clamp(1e-6, 1e6).log().mT

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from somnobench_models.blocks.attention import MultiHeadAttention
-from somnobench_models.blocks.layers import initialize_convolutions, output_shape
+from somnobench_models.blocks.kernels import tuned
+from somnobench_models.blocks.layers import Norm, initialize_convolutions, output_shape
 from somnobench_models.preprocessing.spectra import BANDS, STREAM_STEPS
 
 Attention = Literal["none", "pdp", "spatial-temporal", "self"]
@@ -21,10 +22,10 @@ class Pseudo3D(nn.Sequential):
         inputs, (signals, bands, time) = shape[0], (3 if size > 1 else 1 for size in shape[1:])
         first, second = ((signals, bands, 1), (1, 1, time)) if time > 1 else ((signals, 1, 1), (1, bands, 1))
         super().__init__(
-            nn.BatchNorm3d(inputs, 1.1e-5),
+            Norm(inputs, 1.1e-5),
             nn.ReLU(),
             nn.Conv3d(inputs, 4 * width, 1, bias=False),
-            nn.BatchNorm3d(4 * width, 1.1e-5),
+            Norm(4 * width, 1.1e-5),
             nn.ReLU(),
             nn.Conv3d(4 * width, width, first, padding="same", bias=False),
             nn.Conv3d(width, width, second, padding="same", bias=False),
@@ -48,7 +49,9 @@ class PartialDotProduct(nn.Module):
         )
 
     def forward(self, x: Tensor) -> Tensor:
-        return x * (x.mean(1, keepdim=True) @ self.first @ self.second + self.bias).softmax(-1)
+        x = x.movedim(1, -1)
+        weights = (x.sum(-1) / x.shape[-1] @ self.first @ self.second + self.bias).softmax(-1)
+        return (x * weights.to(x.dtype).unsqueeze(-1)).movedim(-1, 1)
 
 
 class Gate(nn.Module):
@@ -86,6 +89,24 @@ class SelfAttention(nn.Module):
         return x + self.attention(tokens, tokens).unflatten(0, (len(x), *x.shape[2:4])).movedim(-1, 1)
 
 
+class _Stem(nn.Conv3d):
+    def forward(self, x: Tensor) -> Tensor:
+        x = super().forward(x)
+        return (x.contiguous(memory_format=torch.channels_last_3d) if tuned(x) else x).relu()
+
+
+class _Pool(nn.Module):
+    """Halves each axis that is longer than 1. PyTorch's own pool has neither bfloat16 nor channels last on a CPU."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        x, count = x.movedim(1, -1), 1
+        for axis in (1, 2, 3):
+            if pairs := x.shape[axis] // 2:
+                even, odd = x.narrow(axis, 0, 2 * pairs).unflatten(axis, (pairs, 2)).unbind(axis + 1)
+                x, count = even + odd, 2 * count
+        return (x / count).movedim(-1, 1)
+
+
 _ATTENTION = {"pdp": PartialDotProduct, "spatial-temporal": SpatialTemporal, "self": SelfAttention}
 
 
@@ -107,11 +128,10 @@ class Stream(nn.Module):
     def stem(self, width: int, time: int, stride: Triple = (1, 1, 1), padding: int = 0) -> None:
         """Fewer than three signals shrink an unpadded kernel to their number."""
         signals = 3 if padding else min(3, self.shape[1])
-        self.add(nn.Sequential(nn.Conv3d(1, width, (signals, 3, time), stride, padding), nn.ReLU()))
+        self.add(_Stem(1, width, (signals, 3, time), stride, padding))
 
     def pool(self) -> None:
-        signals, bands, time = (min(2, size) for size in self.shape[1:])
-        self.add(nn.AvgPool3d((signals, bands, time)), attend=False)
+        self.add(_Pool(), attend=False)
 
     def forward(self, x: Tensor) -> Tensor:
         return self.layers(x.narrow(-1, self.start, self.steps).unsqueeze(1))

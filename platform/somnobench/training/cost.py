@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch.utils.flop_counter import FlopCounterMode
 
+from somnobench_models.blocks.kernels import plain_kernels
 from somnobench_models.stager import Stager
 
 COSTS = ("parameters", "operations", "latency_ms")
@@ -26,6 +27,7 @@ def measure_cost(stager: Stager) -> dict[str, float]:
     torch.backends.mha.set_fastpath_enabled(False)
     try:
         with (
+            plain_kernels(),  # the tuned ones multiply some zeros, which a model should not be charged for
             torch.backends.mkldnn.flags(enabled=False, allow_tf32=None),
             torch.nn.attention.sdpa_kernel(torch.nn.attention.SDPBackend.MATH),
             FlopCounterMode(display=False) as counter,

@@ -1,0 +1,110 @@
+"""Faster ways to compute common layers on a CPU. Other devices keep PyTorch's own kernels.
+
+They take and give the usual shapes, but leave the channels last in memory, where oneDNN and batch norm want them.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+_enabled = ContextVar("cpu_kernels", default=True)
+
+
+def tuned(x: Tensor) -> bool:
+    """Whether these kernels apply to `x`."""
+    return x.is_cpu and _enabled.get()
+
+
+@contextmanager
+def plain_kernels() -> Iterator[None]:
+    """Computes on the CPU as on any other device."""
+    token = _enabled.set(False)
+    try:
+        yield
+    finally:
+        _enabled.reset(token)
+
+
+def as_image(x: Tensor) -> Tensor:
+    """(batch, channels, time) > a channels-last (batch, channels, 1, time). PyTorch has no such layout in 1-D."""
+    return x.mT.contiguous().unsqueeze(1).permute(0, 3, 1, 2)
+
+
+def from_image(x: Tensor) -> Tensor:
+    return x.permute(0, 2, 3, 1).squeeze(1).mT
+
+
+def convolve(
+    x: Tensor, weight: Tensor, bias: Tensor | None, stride: int, dilation: int, left: int, right: int
+) -> Tensor:
+    width, inputs, kernel = weight.shape
+    if torch.is_autocast_enabled("cpu"):  # before the copies below, which then move half the bytes
+        x = x.to(torch.get_autocast_dtype("cpu"))
+    if inputs <= 8 and dilation == 1 and kernel > 1:
+        return _as_product(x, weight, bias, stride, left, right)
+    if left != right:
+        x, left = functional.pad(x.mT, (0, 0, left, right)).mT, 0
+    return from_image(functional.conv2d(as_image(x), weight.unsqueeze(2), bias, (1, stride), (0, left), (1, dilation)))
+
+
+def _as_product(x: Tensor, weight: Tensor, bias: Tensor | None, stride: int, left: int, right: int) -> Tensor:
+    """A convolution of few channels as one matrix product, whose rows each give `group` consecutive outputs.
+
+    Grouping widens a narrow product, and copies each sample into fewer rows.
+    """
+    width, inputs, kernel = weight.shape
+    steps = (x.shape[-1] + left + right - kernel) // stride + 1
+    group = max(1, min(128 // width, kernel // stride))
+    hop, reach, rows = group * stride, (group - 1) * stride, -(-steps // group)
+    # The gradient of `unfold` is slow, so where one is needed, the product is a short convolution over whole hops.
+    span = -(-(kernel + reach) // hop) * hop if x.requires_grad else kernel + reach
+    padded = functional.pad(x.mT, (0, 0, left, (rows - 1) * hop + span - left - x.shape[-1]))
+    # Block j of the banded matrix holds the kernels, moved along by j strides.
+    banded = functional.pad(weight, (reach, span - kernel)).unfold(2, span, stride).flip(2).permute(2, 0, 3, 1)
+    bias = None if bias is None else bias.repeat(group)
+    if x.requires_grad:
+        hops, taps = padded.reshape(len(x), -1, hop * inputs), banded.reshape(group * width, -1, hop * inputs)
+        y = from_image(functional.conv2d(as_image(hops.mT), as_image(taps.mT), bias)).mT
+    else:
+        patches = padded.flatten(1).unfold(1, span * inputs, hop * inputs).contiguous()
+        y = functional.linear(patches, banded.reshape(group * width, -1), bias)
+    y = y.reshape(len(x), -1, width)
+    return (y if rows * group == steps else y[:, :steps]).mT
+
+
+def dropout(x: Tensor, rate: float) -> Tensor:
+    """Cuts each 64-bit random number into four or eight, where PyTorch draws one for each value."""
+    kind, levels = (torch.int8, 256) if (rate * 256).is_integer() else (torch.int16, 65536)
+    dropped = min(round(rate * levels), levels - 1)
+    bits = torch.empty(-(-x.numel() * kind.itemsize // 8), dtype=torch.int64).random_(-(2**63), None).view(kind)
+    mask = torch.empty_like(x)
+    mask.as_strided((x.numel(),), (1,)).copy_(bits[: x.numel()].ge_(dropped - levels // 2))
+    return x * mask.mul_(levels / (levels - dropped))
+
+
+class FastMish(torch.autograd.Function):
+    """With s = sigmoid(-x), tanh(softplus(x)) is 2 / (1 + s^2) - 1: one exponential in place of six slow functions."""
+
+    @staticmethod
+    def forward(context: Any, x: Tensor) -> Tensor:
+        flat = x.contiguous().view(-1)
+        y, slope = torch.empty_like(flat), torch.empty_like(flat)
+        block = 1 << 15  # the intermediate values stay in the cache
+        for part, y_part, slope_part in zip(flat.split(block), y.split(block), slope.split(block), strict=True):
+            part = part.to(torch.promote_types(x.dtype, torch.float32))
+            s = part.neg().sigmoid_()
+            gate = s.square().add_(1).reciprocal_().mul_(2).sub_(1)
+            y_part.copy_(part * gate)
+            if context.needs_input_grad[0]:
+                slope_part.copy_(torch.ops.aten.tanh_backward(part.addcmul(part, s, value=-1), gate).add_(gate))
+        context.save_for_backward(slope.view(x.shape))
+        return y.view(x.shape)
+
+    @staticmethod
+    def backward(context: Any, gradient: Tensor) -> Tensor:
+        return context.saved_tensors[0] * gradient

@@ -1,0 +1,205 @@
+"""Each fast path against the plain computation, in values and in gradients."""
+
+import copy
+
+import pytest
+import torch
+from torch import nn
+from torch.nn import functional
+
+from somnobench_models.architectures import ARCHITECTURES
+from somnobench_models.battery import CHANNELS
+from somnobench_models.blocks.attention import MultiHeadAttention, attend
+from somnobench_models.blocks.graph import InterTemporalAttention, TemporalBlock
+from somnobench_models.blocks.kernels import plain_kernels
+from somnobench_models.blocks.layers import GELU, AveragePool, Conv, ConvUnit, Dropout, MaxPool, Mish, Norm
+from somnobench_models.blocks.pyramid import TFEB
+from somnobench_models.blocks.recurrent import Bidirectional
+from somnobench_models.blocks.sinc import SFEB
+from somnobench_models.blocks.streams import _Pool
+from somnobench_models.recipe import published_recipe
+from somnobench_models.stager import Stager
+
+NETWORKS = [name for name in ARCHITECTURES if name != "features-gbt"]
+
+
+@pytest.fixture(autouse=True)
+def seeded():
+    torch.manual_seed(0)
+
+
+def assert_same(module, plain, shape, input_gradient=True):
+    module.double()
+    x = (3 * torch.randn(shape, dtype=torch.float64)).requires_grad_(input_gradient)
+    found, expected = module(x), plain(x)
+    torch.testing.assert_close(found, expected)
+    leaves, direction = [t for t in (x, *module.parameters()) if t.requires_grad], torch.randn_like(expected)
+    gradients = (torch.autograd.grad(y, leaves, direction, materialize_grads=True) for y in (found, expected))
+    torch.testing.assert_close(*gradients)
+
+
+@pytest.mark.parametrize("input_gradient", [False, True])
+@pytest.mark.parametrize(
+    ("inputs", "width", "kernel", "stride", "dilation", "length", "padding", "margins"),
+    [
+        (1, 128, 50, 6, 1, 3000, "same", (22, 22)),
+        (1, 8, 50, 1, 1, 301, 25, (25, 25)),
+        (3, 16, 25, 6, 1, 200, "same", (11, 12)),
+        (2, 4, 400, 50, 1, 330, 200, (200, 200)),
+        (4, 4, 4, 8, 1, 63, 0, (0, 0)),
+        (8, 8, 7, 2, 1, 20, 0, (0, 0)),
+        (16, 12, 8, 1, 1, 33, "same", (3, 4)),
+        (4, 4, 3, 1, 18, 10, "same", (18, 18)),
+    ],
+)
+def test_convolution(inputs, width, kernel, stride, dilation, length, padding, margins, input_gradient):
+    conv = Conv(inputs, width, kernel, stride, padding, dilation, bias=True)
+
+    def plain(x):
+        return functional.conv1d(functional.pad(x, margins), conv.weight, conv.bias, stride, 0, dilation)
+
+    assert_same(conv, plain, (2, inputs, length), input_gradient)
+
+
+@pytest.mark.parametrize(
+    ("module", "plain"),
+    [
+        (Mish(), functional.mish),
+        (GELU(), functional.gelu),
+        (AveragePool(10), lambda x: functional.avg_pool1d(x, 10, ceil_mode=True)),
+        (MaxPool(8, 2, 4), lambda x: functional.max_pool1d(x, 8, 2, 4)),
+        (MaxPool(8), lambda x: functional.max_pool1d(functional.pad(x, (1, 2), value=-torch.inf), 8)),
+        (Norm(5), lambda x: functional.batch_norm(x, None, None, training=True)),
+    ],
+)
+def test_layers_without_weights(module, plain):
+    assert_same(module.requires_grad_(False), plain, (3, 5, 2501))
+
+
+def test_mish_is_finite_far_from_zero():
+    x = torch.tensor([[-1e4, -90.0, 90.0, 1e4]], requires_grad=True)
+    y = Mish()(x)
+    torch.testing.assert_close(y, x.relu())
+    assert torch.autograd.grad(y.sum(), x)[0].tolist() == [[0, 0, 1, 1]]
+
+
+@pytest.mark.parametrize("activation", [nn.ReLU, nn.GELU])
+def test_pooling_acts_as_if_after_the_activation(activation):
+    unit = ConvUnit(Conv(2, 4, 5), activation, MaxPool(4))
+    assert_same(unit, lambda x: functional.max_pool1d(activation()(unit.norm(unit.conv(x))), 4), (3, 2, 40))
+
+
+@pytest.mark.parametrize("rate", [0.1, 0.5])
+def test_dropout_drops_its_share_independently_and_keeps_the_mean(rate):
+    x = torch.ones(63, 129, 127).mT
+    y = Dropout(rate)(x)
+    dropped = (y == 0).mT.flatten().float()
+    assert y.max().item() == pytest.approx(1 / (1 - rate), rel=1e-4)
+    assert dropped[: len(dropped) // 8 * 8].view(-1, 8).mean(0).tolist() == pytest.approx([rate] * 8, abs=0.005)
+    assert (dropped[1:] * dropped[:-1]).mean().item() == pytest.approx(rate**2, abs=0.002)
+    assert torch.equal(Dropout(rate).eval()(x), x)
+
+
+def test_attention_in_bfloat16():
+    query, key, value = torch.randn(3, 2, 9, 16)
+    mask = torch.arange(9) < torch.tensor([[9], [4]])
+    found = attend(query.bfloat16(), key.bfloat16(), value.bfloat16(), 2, mask)
+    torch.testing.assert_close(found.float(), attend(query, key, value, 2, mask), atol=0.03, rtol=0)
+
+
+@pytest.mark.parametrize("keys", [1, 5])
+def test_multi_head_attention_is_pytorchs(keys):
+    ours, theirs = MultiHeadAttention(8, 2), nn.MultiheadAttention(8, 2, batch_first=True)
+    theirs.in_proj_weight.data = torch.cat([ours.query.weight, ours.key.weight, ours.value.weight])
+    theirs.in_proj_bias.data = torch.cat([ours.query.bias, torch.randn(8), ours.value.bias])
+    theirs.out_proj.load_state_dict(ours.output.state_dict())
+    x, source = torch.randn(2, 3, 8), torch.randn(2, keys, 8)
+    torch.testing.assert_close(ours(x, source), theirs(x, source, source)[0])
+
+
+def test_three_dimensional_pool():
+    assert_same(_Pool(), lambda x: functional.avg_pool3d(x, (1, 2, 2)), (2, 3, 1, 9, 25))
+    assert_same(_Pool(), lambda x: functional.avg_pool3d(x, 2), (2, 3, 7, 4, 8))
+
+
+def test_temporal_block_is_its_separate_paths():
+    block = TemporalBlock(14, steps=6)
+
+    def plain(x):
+        *dilated, pooled, direct = block.first(x).permute(0, 3, 1, 2).split([2, 2, 2, 2, 2, 4], 1)
+        paths = [
+            functional.conv2d(part.relu(), weight.unsqueeze(2), padding=(0, dilation), dilation=(1, dilation))
+            for dilation, part, weight in zip((1, 2, 3, 4), dilated, block.weight, strict=True)
+        ]
+        paths.append(functional.max_pool2d(pooled.relu(), (1, 3), 1, (0, 1)))
+        normed = functional.batch_norm(torch.cat(paths, 1), None, None, block.norm.weight, block.norm.bias, True)
+        return (torch.cat([normed, direct], 1).permute(0, 2, 3, 1) + x).relu()
+
+    assert_same(block, plain, (3, 2, 6, 14))
+
+
+def test_inter_temporal_attention_pools_maxima():
+    block = InterTemporalAttention(8)
+
+    def plain(x):
+        hidden = block.shared(torch.cat([x.amax(2), x.amax(1)], 1))
+        gates = block.nodes(hidden[:, :3]).sigmoid(), block.time(hidden[:, 3:]).sigmoid()
+        return functional.silu(block.norm(torch.einsum("bvtc,bvc,btc->bvtc", x, *gates)) + x)
+
+    assert_same(block, plain, (4, 3, 5, 8))
+
+
+def test_pyramid_may_average_before_its_last_recalibration():
+    tfeb = TFEB(1, 4, 2, 1, tokens=1)
+    *body, _, recalibration = tfeb
+    assert_same(tfeb, lambda x: recalibration(nn.Sequential(*body)(x)).mean(-1, keepdim=True), (2, 1, 101))
+
+
+def test_log_variance():
+    sfeb, x = SFEB(1, 100, 1, 2, 3, windows=4, stride=1), torch.randn(2, 1, 203)
+    mixed = []
+    sfeb.mix.register_forward_hook(lambda module, inputs, output: mixed.append(output))
+    found = sfeb(x)
+    expected = mixed[0][..., :200].unflatten(-1, (4, 50)).var(-1, correction=0).log()
+    torch.testing.assert_close(found, expected)
+    torch.testing.assert_close(*(torch.autograd.grad(y.sum(), mixed, retain_graph=True) for y in (found, expected)))
+
+
+@pytest.mark.parametrize(("cell", "kind"), [("gru", nn.GRU), ("lstm", nn.LSTM)])
+def test_bidirectional_layers_equal_packed_sequences(cell, kind):
+    ours, theirs = Bidirectional(cell, 3, 4), kind(3, 4, batch_first=True, bidirectional=True)
+    back = {f"{name}_reverse": value for name, value in ours.back.layers[0].state_dict().items()}
+    theirs.load_state_dict(ours.ahead.layers[0].state_dict() | back)
+    x, lengths = torch.randn(3, 6, 3), torch.tensor([6, 4, 1])
+    mask = torch.arange(6) < lengths.unsqueeze(1)
+    expected, _ = nn.utils.rnn.pad_packed_sequence(theirs(nn.utils.rnn.pack_padded_sequence(x, lengths, True))[0], True)
+    torch.testing.assert_close(ours(x, mask)[mask], expected[mask])
+
+
+def test_ccrrsleepnets_gru_gives_the_last_output_of_a_full_run():
+    encoder = Stager(published_recipe("ccrrsleepnet").changed({"size": "small"}), ["EEG"], 100).network.encoder
+    (gru,) = (module for module in encoder.modules() if isinstance(module, Bidirectional))
+    assert_same(gru, lambda x: Bidirectional.forward(gru, x.mT)[:, -1], (2, gru.ahead.layers[0].input_size, 10))
+
+
+def scores_of(stager, x):
+    features = stager.encode(x.flatten(0, 1)).unflatten(0, x.shape[:2])
+    return stager.network(features, torch.ones(x.shape[:2], dtype=torch.bool)).float()
+
+
+@pytest.mark.parametrize("name", NETWORKS)
+def test_whole_networks_agree_with_plain_kernels_and_in_bfloat16(name):
+    stager = Stager(published_recipe(name).changed({"size": "small"}), CHANNELS, 100)
+    for module in stager.modules():
+        if isinstance(module, nn.Dropout):
+            module.p = 0
+    x = torch.randn(6, min(stager.network.window.length or 3, 5), *stager.signal.shape)
+    twin, fast = copy.deepcopy(stager), scores_of(stager, x)
+    with plain_kernels():
+        plain = scores_of(twin, x)
+    torch.testing.assert_close(fast, plain, atol=1e-4, rtol=1e-3)
+    with torch.autocast("cpu", torch.bfloat16):
+        mixed = scores_of(stager, x)
+    assert (mixed - plain).norm() < 0.1 * plain.norm()
+    mixed.square().sum().backward()
+    assert all(p.grad.isfinite().all() for p in stager.parameters() if p.grad is not None)
