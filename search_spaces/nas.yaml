@@ -1,0 +1,27 @@
+description: One network with a choice in each slot, from the blocks of all five papers.
+model: nas
+search:
+  front:
+    choices:
+      two-scale:
+      pyramid:
+      sinc:
+      fusion:
+      bands: {set: {view.kind: log-bands, view.sfreq: 100, view.standardize: true}}
+      graph: {set: {view.kind: entropy, view.sfreq: 100, view.standardize: true}}
+  refine: [none, recalibration, dilated, attention]
+  within: [pooling, gru, transformer]
+  across: [none, gru, lstm, transformer]
+  head: [linear, capsules, crf]
+  width: [16, 32, 48]
+  depth: [1, 2]
+  context: [4, 8, 16]
+  dropout: {low: 0.0, high: 0.4}
+  lr: {low: 1.0e-3, high: 1.0e-2, log: true}
+  # A CRF has a loss of its own.
+  loss: {choices: [cross-entropy, focal], when: {head: [linear, capsules]}}
+  class_weights: {choices: [none, sqrt, balanced], when: {head: [linear, capsules]}}
+  sampling: [natural, balanced, transitions]
+  shift: {choices: [0, 0.5], when: &raw {front: [two-scale, pyramid, sinc, fusion]}}
+  reverse: {choices: [0, 0.5], when: *raw}
+  gain: {choices: [0, 0.5], when: *raw}
