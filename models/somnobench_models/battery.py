@@ -28,8 +28,8 @@ def check_network(
 ) -> None:
     """Raises AssertionError, naming the variant and the broken rule, unless `network` keeps the contract.
 
-    `network` is a class, a model's name or "module:Class". Each variant is checked at the small preset, if there is one,
-    with `settings` applied.
+    `network` is a class, a model's name or "module:Class". Each variant is checked at the small preset, if there is
+    one, with `settings` applied.
     """
     name = network if isinstance(network, str) else f"{network.__module__}:{network.__qualname__}"
     full = published_recipe(name)

@@ -12,7 +12,7 @@ from somnobench_models.battery import CHANNELS
 from somnobench_models.blocks.attention import MultiHeadAttention, attend
 from somnobench_models.blocks.graph import InterTemporalAttention, TemporalBlock
 from somnobench_models.blocks.kernels import plain_kernels
-from somnobench_models.blocks.layers import GELU, AveragePool, Conv, ConvUnit, Dropout, MaxPool, Mish, Norm
+from somnobench_models.blocks.layers import GELU, AveragePool, Conv, Conv3d, ConvUnit, Dropout, MaxPool, Mish, Norm
 from somnobench_models.blocks.pyramid import TFEB
 from somnobench_models.blocks.recurrent import Bidirectional
 from somnobench_models.blocks.sinc import SFEB
@@ -203,3 +203,23 @@ def test_whole_networks_agree_with_plain_kernels_and_in_bfloat16(name):
     assert (mixed - plain).norm() < 0.1 * plain.norm()
     mixed.square().sum().backward()
     assert all(p.grad.isfinite().all() for p in stager.parameters() if p.grad is not None)
+
+
+@pytest.mark.parametrize(
+    ("make", "shape"),
+    [
+        (lambda: Conv3d(16, 4, (3, 3, 1), padding=(1, 1, 0)), (2, 16, 2, 4, 10)),
+        (lambda: Conv3d(1, 16, (3, 3, 5), (1, 1, 3), padding=1), (8, 1, 2, 9, 30)),
+        (lambda: Conv(24, 25, 5, stride=2), (8, 24, 1)),
+    ],
+)
+def test_weight_gradients_in_bfloat16_where_the_kernel_is_longer_than_the_input(make, shape):
+    conv, x = make(), torch.randn(shape)
+    (expected,) = torch.autograd.grad(conv(x).square().sum(), conv.weight)
+    for _ in range(3):
+        for size in range(8, 20):  # leaves NaN in freed memory, for a kernel that reads what it never wrote
+            torch.full((1 << size,), torch.nan)
+        with torch.autocast("cpu", torch.bfloat16):
+            y = conv(x)
+        (found,) = torch.autograd.grad(y.float().square().sum(), conv.weight)
+        assert (found - expected).norm() < 0.02 * expected.norm()

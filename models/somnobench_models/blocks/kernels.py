@@ -42,12 +42,12 @@ def from_image(x: Tensor) -> Tensor:
 def convolve(
     x: Tensor, weight: Tensor, bias: Tensor | None, stride: int, dilation: int, left: int, right: int
 ) -> Tensor:
-    width, inputs, kernel = weight.shape
+    _, inputs, kernel = weight.shape
     if torch.is_autocast_enabled("cpu"):  # before the copies below, which then move half the bytes
         x = x.to(torch.get_autocast_dtype("cpu"))
     if inputs <= 8 and dilation == 1 and kernel > 1:
         return _as_product(x, weight, bias, stride, left, right)
-    if left != right:
+    if left != right or x.shape[-1] <= left + right:  # see `Conv3d` for the second case
         x, left = functional.pad(x.mT, (0, 0, left, right)).mT, 0
     return from_image(functional.conv2d(as_image(x), weight.unsqueeze(2), bias, (1, stride), (0, left), (1, dilation)))
 

@@ -44,6 +44,15 @@ class Conv(nn.Conv1d):
         return functional.conv1d(x, self.weight, self.bias, self.stride, left, self.dilation)
 
 
+class Conv3d(nn.Conv3d):
+    def forward(self, x: Tensor) -> Tensor:
+        if x.is_cpu and any(size < kernel for size, kernel in zip(x.shape[2:], self.kernel_size, strict=True)):
+            # Left to pad an input shorter than its kernel, oneDNN gives wrong weight gradients in bfloat16.
+            x = functional.pad(x, self._reversed_padding_repeated_twice)
+            return functional.conv3d(x, self.weight, self.bias, self.stride)
+        return super().forward(x)
+
+
 class RowNorm(nn.BatchNorm1d):
     """Batch norm over the last axis, with any number of axes before it."""
 

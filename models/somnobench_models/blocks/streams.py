@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from somnobench_models.blocks.attention import MultiHeadAttention
 from somnobench_models.blocks.kernels import tuned
-from somnobench_models.blocks.layers import Norm, initialize_convolutions, output_shape
+from somnobench_models.blocks.layers import Conv3d, Norm, initialize_convolutions, output_shape
 from somnobench_models.preprocessing.spectra import BANDS, STREAM_STEPS
 
 Attention = Literal["none", "pdp", "spatial-temporal", "self"]
@@ -24,11 +24,11 @@ class Pseudo3D(nn.Sequential):
         super().__init__(
             Norm(inputs, 1.1e-5),
             nn.ReLU(),
-            nn.Conv3d(inputs, 4 * width, 1, bias=False),
+            Conv3d(inputs, 4 * width, 1, bias=False),
             Norm(4 * width, 1.1e-5),
             nn.ReLU(),
-            nn.Conv3d(4 * width, width, first, padding="same", bias=False),
-            nn.Conv3d(width, width, second, padding="same", bias=False),
+            Conv3d(4 * width, width, first, padding="same", bias=False),
+            Conv3d(width, width, second, padding="same", bias=False),
         )
         initialize_convolutions(self)
 
@@ -89,7 +89,7 @@ class SelfAttention(nn.Module):
         return x + self.attention(tokens, tokens).unflatten(0, (len(x), *x.shape[2:4])).movedim(-1, 1)
 
 
-class _Stem(nn.Conv3d):
+class _Stem(Conv3d):
     def forward(self, x: Tensor) -> Tensor:
         x = super().forward(x)
         return (x.contiguous(memory_format=torch.channels_last_3d) if tuned(x) else x).relu()
