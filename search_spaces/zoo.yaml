@@ -43,8 +43,8 @@ search:
         search: {context: *context, dropout: *dropout, lr: *low-rate}
       utime:
         search:
-          kernel: [3, 5, 9]
-          context: *context
+          kernel: [5, 9]
+          dilation: [1, 2]
           lr: *low-rate
       chambon:
         search:

@@ -134,9 +134,9 @@ def _warm(recipe: Recipe, channels: Sequence[str]) -> Stager:
 def _shapes(recipe: Recipe, channels: Sequence[str]) -> None:
     """At 100, 125 and 200 Hz, each epoch gets five probabilities and a stage, or UnsuitableData is raised."""
     _build(recipe, channels)
-    for sfreq in RATES:
+    for sfreq in RATES:  # resampled only if the network's own view says so, not by a preset
         try:
-            stager = _build(recipe.changed({"view.sfreq": None}), channels, sfreq)
+            stager = _build(recipe.changed({"view.sfreq": recipe.architecture.view.sfreq}), channels, sfreq)
         except UnsuitableData:
             continue
         for epochs in (1, 3) if sfreq == RATES[0] else (2,):

@@ -71,8 +71,16 @@ class AttnSleep(Network):
     }
     sizes = {
         "small": SHORT_TRAINING
-        | {"view.sfreq": 64, "view.scale": "recording", "passes": 10, "batch": 32, "lr": 3e-3}
-        | {"width": 32, "pooling": "deepsleepnet", "dropout": 0.2, "maps": 16, "layers": 1, "heads": 2}
+        | {
+            "view.sfreq": 64,
+            "view.scale": "recording",
+            "passes": 14,
+            "batch": 32,
+            "lr": 3e-3,
+            "gain": 0.8,
+            "shift": 0.8,
+        }
+        | {"width": 32, "pooling": "deepsleepnet", "dropout": 0.4, "maps": 16, "layers": 1, "heads": 2}
     }
 
     def __init__(self, config: Config, signal: Input) -> None:

@@ -43,7 +43,7 @@ class GraphSleepNet(Network):
     min_channels = 2
     view = View(kind="entropy", standardize=True)
     phases = {"main": Phase(passes=50, batch=64)}
-    sizes = {"small": SHORT_TRAINING | {"passes": 30, "lr": 5e-3, "dropout": 0.2}}
+    sizes = {"small": SHORT_TRAINING | {"view.scale": "recording", "passes": 30, "lr": 5e-3, "dropout": 0.2}}
 
     def __init__(self, config: Config, signal: Input) -> None:
         super().__init__()

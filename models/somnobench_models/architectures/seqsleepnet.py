@@ -42,7 +42,8 @@ class SeqSleepNet(Network):
     phases = {"main": Phase(passes=10, batch=32, lr=1e-4, l2=1e-3, stride=1)}
     sizes = {
         "small": SHORT_TRAINING
-        | {"passes": 12, "batch": 8, "lr": 5e-3, "stride": None, "filters": 20, "hidden": 32, "context": 10}
+        | {"view.scale": "recording", "passes": 12, "batch": 8, "lr": 5e-3, "stride": None}
+        | {"filters": 20, "hidden": 32, "context": 10, "dropout": 0.1}
     }
 
     def __init__(self, config: Config, signal: Input) -> None:

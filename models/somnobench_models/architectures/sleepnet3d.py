@@ -45,8 +45,9 @@ class SleepNet3D(Network):
     phases = {"main": Phase(passes=30, batch=30, lr=1e-4, l2=2e-4)}
     sizes = {
         "small": SHORT_TRAINING
-        | {"view.kind": "log-bands", "view.standardize": True, "passes": 6, "batch": 32, "lr": 5e-3}
-        | {"width": 4, "frequency_width": 8, "temporal_stride": 15, "features": 48, "hidden": 32}
+        | {"view.kind": "log-bands", "view.scale": "recording", "view.standardize": True}
+        | {"passes": 5, "batch": 16, "lr": 3e-3, "clip": 1}
+        | {"width": 4, "frequency_width": 8, "temporal_stride": 30, "features": 48, "hidden": 32, "context": 3}
     }
     variants = {
         "a-temporal": {"time_frequency": False, "frequency": False, "attention": "none", "lstm": False},

@@ -33,7 +33,10 @@ class STGCN(Network):
     min_channels = 2
     view = View(kind="entropy", standardize=True)
     phases = {"main": Phase(passes=120, batch=64, schedule="steps", steps=((0.25, 0.1), (0.5, 0.01), (0.75, 0.001)))}
-    sizes = {"small": SHORT_TRAINING | {"passes": 12, "lr": 5e-3, "width": 24, "levels": 2, "depth": 1}}
+    sizes = {
+        "small": SHORT_TRAINING
+        | {"passes": 12, "lr": 5e-3, "width": 36, "levels": 1, "depth": 2, "target": "middle", "dropout": 0.4}
+    }
     variants = {
         "full": {},
         "no-attention": {"attention": False},

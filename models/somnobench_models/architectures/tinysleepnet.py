@@ -27,7 +27,7 @@ class TinySleepNet(Network):
     phases = {"main": Phase(passes=200, batch=15, patience=50, lr=1e-4, l2=1e-3, clip=5, class_weights="n1", jitter=3)}
     sizes = {
         "small": SHORT_TRAINING
-        | {"view.sfreq": 64, "view.scale": "recording", "passes": 12, "batch": 8, "lr": 3e-3}
+        | {"view.sfreq": 64, "view.scale": "recording", "passes": 20, "batch": 8, "lr": 3e-3}
         | {"width": 32, "depth": 2, "hidden": 48, "context": 8, "dropout": 0.2}
     }
 

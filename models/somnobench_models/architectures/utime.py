@@ -25,7 +25,8 @@ class _Level(nn.Module):
     def __init__(self, config: "UTime.Config", inputs: int, level: int) -> None:
         super().__init__()
         self.width, self.size = int(config.width * 2 ** (level + 0.5)), config.pools[level]  # 22, 45, 90, 181
-        self.down, self.pool = _convolutions(inputs, self.width, config.kernel, config.depth, 2), MaxPool(self.size)
+        self.down = _convolutions(inputs, self.width, config.kernel, config.depth, config.dilation)
+        self.pool = MaxPool(self.size)
         below = int(config.width * 2 ** (level + 1.5))
         if level + 1 < len(config.pools):
             self.below: nn.Module = _Level(config, self.width, level + 1)
@@ -48,6 +49,7 @@ class UTime(Network):
         width: PositiveInt = 16  # the top level has this many maps times the root of 2
         depth: PositiveInt = 2
         kernel: PositiveInt = 5
+        dilation: PositiveInt = 2  # on the way down
         pools: Annotated[tuple[PositiveInt, ...], Field(min_length=1)] = (10, 8, 6, 4)
         dense: PositiveInt = 7
         context: PositiveInt = 35
@@ -58,8 +60,9 @@ class UTime(Network):
     }
     sizes = {
         "small": SHORT_TRAINING
-        | {"view.sfreq": 50, "passes": 8, "batch": 4, "lr": 5e-3, "class_weights": "none", "noise": 0, "warp": 0}
-        | {"width": 6, "depth": 1, "pools": (10, 8, 6), "dense": 16, "context": 8}
+        | {"view.sfreq": 32, "passes": 8, "batch": 4, "lr": 1e-2, "clip": 1, "sampling": "natural"}
+        | {"noise": 0, "warp": 0, "erase": 0}
+        | {"width": 12, "depth": 1, "kernel": 9, "dilation": 1, "pools": (10, 12), "dense": 32, "context": 4}
     }
 
     def __init__(self, config: Config, signal: Input) -> None:

@@ -1,6 +1,7 @@
 """3DSleepNet's three streams, over (batch, maps, signals, bands, time). Shapes are those of nine signals."""
 
 import math
+from contextlib import nullcontext
 from typing import Literal
 
 import torch
@@ -134,7 +135,10 @@ class Stream(nn.Module):
         self.add(_Pool(), attend=False)
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.layers(x.narrow(-1, self.start, self.steps).unsqueeze(1))
+        device = "cuda" if x.is_cuda else "cpu"
+        overflows = self.steps == 1 and torch.get_autocast_dtype(device) == torch.float16  # raw power is far too large
+        with torch.autocast(device, enabled=False) if overflows else nullcontext():
+            return self.layers(x.narrow(-1, self.start, self.steps).unsqueeze(1))
 
 
 def temporal_stream(signals: int, width: int, attention: Attention, stride: int = 3) -> Stream:

@@ -119,7 +119,7 @@ class Trainer:
             optimizer.zero_grad()
             parts = zip(*(tensor.tensor_split(min(self.micro_batches, most)) for tensor in tensors), strict=True)
             try:
-                return torch.stack([self._backward(*part, count=count) for part in parts]).sum()
+                return torch.stack([self._backward(part, mask, labels, count) for part, mask, labels in parts]).sum()
             except torch.OutOfMemoryError:
                 if self.micro_batches >= most:
                     raise
