@@ -5,10 +5,14 @@ import warnings
 
 from somnobench_models.errors import InputError, unknown
 
-__all__ = ["DamagedFile", "InputError", "SomnobenchWarning", "StudyFailed", "redact", "unknown", "warn"]
+__all__ = ["DamagedFile", "InputError", "SomnobenchWarning", "StorageError", "StudyFailed", "redact", "unknown", "warn"]
 
 
-class DamagedFile(InputError):
+class StorageError(InputError):
+    """The storage is at fault, not the trial that happened to use it."""
+
+
+class DamagedFile(StorageError):
     """A stored file no longer matches its checksum."""
 
 

@@ -15,7 +15,7 @@ from typing import Any
 from filelock import FileLock
 from pyarrow import fs
 
-from somnobench.errors import DamagedFile, InputError, redact
+from somnobench.errors import DamagedFile, InputError, StorageError, redact
 
 
 def digest(value: Any) -> str:
@@ -93,7 +93,7 @@ class Storage:
                     scratch.write_bytes(data)
         except OSError as error:
             cause = os.strerror(error.errno) if error.errno else redact(str(error))
-            raise InputError(
+            raise StorageError(
                 f"Cannot write {self.describe(name)}: {cause}. Free some space or mend the storage, "
                 "then run the command again. Finished work is kept."
             ) from error

@@ -7,12 +7,14 @@ from typing import Annotated, Any
 
 import typer
 
-from somnobench.cli import data
+from somnobench.cli import browse, data, registry, results, studies
 from somnobench.cli.shared import WorkspaceOption
 from somnobench.errors import InputError, SomnobenchWarning, StudyFailed, redact
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 app.add_typer(data.app, name="data")
+for commands in (studies, results, browse, registry):
+    app.add_typer(commands.app)
 
 
 @app.callback()

@@ -2,7 +2,10 @@
 
 import json
 import math
+import shlex
+import sys
 from collections.abc import Iterable, Sequence
+from itertools import pairwise
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -11,7 +14,7 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from somnobench.errors import InputError
+from somnobench.errors import InputError, redact
 
 WorkspaceOption = Annotated[
     Path | None,
@@ -26,6 +29,14 @@ ChannelsOption = Annotated[str | None, typer.Option("--channels", metavar="A,B",
 def say(text: str = "") -> None:
     """Prints text as it is: users' names are never read as markup, and commands are never wrapped."""
     print(text, flush=True)
+
+
+def next_command(words: str) -> None:
+    """Suggests what to type next, with the flags that chose this workspace and its stores."""
+    flags = ("--workspace", "--storage", "--tracking-uri", "--optuna-storage")
+    typed = [part for word in sys.argv[1:] for part in (word.split("=", 1) if word.startswith(flags) else [word])]
+    kept = [word for pair in pairwise(typed) if pair[0] in flags for word in pair]
+    say(redact(f"Next: {shlex.join(['somnobench', *kept])} {words}"))
 
 
 def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]], title: str | None = None) -> None:

@@ -20,7 +20,7 @@ Terms = tuple[tuple[int, Signal], ...]  # a channel is the sum of these signals,
 
 
 @lru_cache(4096)
-def _identity(name: str) -> tuple[str, ...]:
+def identity(name: str) -> tuple[str, ...]:
     """What all spellings of a channel share: its one or two electrodes, or else its letters and digits."""
     name = " ".join(name.casefold().split())
     if found := _DERIVATION.fullmatch(name):
@@ -31,7 +31,7 @@ def _identity(name: str) -> tuple[str, ...]:
 def _names(header: Header) -> list[str]:
     """Each signal's name: its label, its derivation where a known montage hides that, and #1, #2 on repeats."""
     labels = [signal.label for signal in header.signals]
-    keys = ["-".join(_identity(label)) for label in labels]
+    keys = ["-".join(identity(label)) for label in labels]
     is_shhs = "eegsec" in keys or re.match(r"(?i)shhs[12]-\d", header.path.name)
     is_isruc = re.fullmatch(r"(?i)\d+\.rec", header.path.name)
     montage = _SHHS if is_shhs else _ISRUC if is_isruc else {}
@@ -43,14 +43,14 @@ def _names(header: Header) -> list[str]:
 def _matches(header: Header, name: str) -> list[tuple[str, Signal]]:
     named = list(zip(_names(header), header.signals, strict=True))
     exact = [(own, signal) for own, signal in named if name.strip() in (own, signal.label)]
-    wanted = _identity(name)
-    return exact or [(own, signal) for own, signal in named if wanted in (_identity(own), _identity(signal.label))]
+    wanted = identity(name)
+    return exact or [(own, signal) for own, signal in named if wanted in (identity(own), identity(signal.label))]
 
 
 def _derive(header: Header, name: str) -> Terms:
-    if len(wanted := _identity(name)) != 2:
+    if len(wanted := identity(name)) != 2:
         return ()
-    sites = [(_identity(signal.label), signal) for signal in header.signals]
+    sites = [(identity(signal.label), signal) for signal in header.signals]
     counts = Counter(site for site, _ in sites)
     unique = {site: signal for site, signal in sites if counts[site] == 1}
     if wanted[::-1] in unique:

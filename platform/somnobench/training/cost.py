@@ -9,7 +9,6 @@ from torch.utils.flop_counter import FlopCounterMode
 from somnobench_models.blocks.kernels import plain_kernels
 from somnobench_models.stager import Stager
 
-COSTS = ("parameters", "operations", "latency_ms")
 _EPOCHS = 40
 
 

@@ -63,13 +63,19 @@ def open_view(storage: Storage, dataset: Dataset, view: View, channels: Sequence
                 for recording in dataset.recordings:
                     file.write(compute_view(view, load_signals(storage, recording)[:, picks], sfreq).data)
             seal.write_text(_seal_of(path))
+    epochs = sum(len(recording.stages) for recording in dataset.recordings)
+    inputs = np.memmap(path, np.float32, "r", shape=(epochs, *view_shape(view, len(picks), sfreq)))
+    return lay_out(dataset, np.asarray(inputs))
+
+
+def lay_out(dataset: Dataset, inputs: np.ndarray) -> Nights:
+    """The dataset's recordings, end to end."""
     stops = np.cumsum([len(recording.stages) for recording in dataset.recordings]).tolist()
     nights = tuple(
         Night(recording.name, recording.subject, stop - len(recording.stages), stop)
         for recording, stop in zip(dataset.recordings, stops, strict=True)
     )
-    inputs = np.memmap(path, np.float32, "r", shape=(stops[-1], *view_shape(view, len(picks), sfreq)))
-    return Nights(np.asarray(inputs), np.concatenate([recording.labels() for recording in dataset.recordings]), nights)
+    return Nights(inputs, np.concatenate([recording.labels() for recording in dataset.recordings]), nights)
 
 
 def _seal_of(path: Path) -> str:

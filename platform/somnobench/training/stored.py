@@ -36,6 +36,10 @@ class Fit(BaseModel):
     def last_phase(self) -> PhaseResult:
         return list(self.phases.values())[-1]
 
+    def pooled(self) -> np.ndarray:
+        """The confusion of all scored subjects together."""
+        return np.sum(list(self.scored.values()), 0)
+
 
 def save_fit(storage: Storage, fit: Fit, files: dict[str, bytes]) -> Fit:
     fit = fit.model_copy(update={"files": {name: digest(data) for name, data in files.items()}})

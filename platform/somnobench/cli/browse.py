@@ -1,0 +1,5 @@
+"""The commands that show results as pages."""
+
+from typer import Typer
+
+app = Typer()

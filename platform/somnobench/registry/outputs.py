@@ -1,0 +1,72 @@
+"""A staged night as files, and as the figures that a sleep report gives."""
+
+from datetime import datetime
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from somnobench.storage import replacing
+from somnobench_models.stages import EPOCH_SECONDS
+
+GAP = "?"
+_ROWS = ("N3", "N2", "N1", "REM", "W")
+
+
+def sleep_summary(stages: pd.Series) -> dict[str, float]:
+    """In minutes, but for the efficiency. Latency counts from the start of the file, and REM latency from sleep onset.
+
+    Wake after sleep onset ends at the last epoch of sleep. Gaps count as neither sleep nor wake.
+    """
+    names, minutes = stages.to_numpy(), EPOCH_SECONDS / 60
+    asleep, rem = np.flatnonzero((names != "W") & (names != GAP)), np.flatnonzero(names == "REM")
+    recorded = int((names != GAP).sum())
+    return {
+        "recorded": recorded * minutes,
+        "total_sleep_time": len(asleep) * minutes,
+        "efficiency": len(asleep) / recorded if recorded else np.nan,
+        "sleep_latency": asleep[0] * minutes if len(asleep) else np.nan,
+        "rem_latency": (rem[0] - asleep[0]) * minutes if len(rem) else np.nan,
+        "wake_after_sleep_onset": (names[asleep[0] : asleep[-1]] == "W").sum() * minutes if len(asleep) else np.nan,
+    }
+
+
+def _write_edf(night: pd.DataFrame, path: Path, start: datetime | None, title: str) -> None:
+    import edfio
+
+    texts = "Sleep stage " + night["stage"].replace("REM", "R")
+    annotations = [
+        edfio.EdfAnnotation(float(onset), EPOCH_SECONDS, text)
+        for onset, text in zip(night["onset"], texts, strict=True)
+    ]
+    dated = start is not None and 1985 <= start.year <= 2084  # the years that EDF can hold
+    recording = edfio.Recording(startdate=start.date() if start and dated else None)
+    edfio.Edf([], recording=recording, starttime=start.time() if start else None, annotations=annotations).write(path)
+
+
+def _write_png(night: pd.DataFrame, path: Path, start: datetime | None, title: str) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(11, 3), layout="constrained")
+    axes = figure.subplots()
+    levels = night["stage"].map({name: row for row, name in enumerate(_ROWS)}).to_numpy(float)
+    hours = np.arange(len(night) + 1) * EPOCH_SECONDS / 3600
+    axes.stairs(levels, hours, baseline=None, color="#0072B2")
+    rem = np.flatnonzero(night["stage"] == "REM")
+    axes.hlines(levels[rem], hours[rem], hours[rem + 1], color="#D55E00", linewidth=5)
+    axes.set(yticks=range(len(_ROWS)), yticklabels=_ROWS, ylim=(-0.4, 4.4), xlim=(0, hours[-1]), xlabel="hours")
+    axes.set_title(title, loc="left", parse_math=False)
+    axes.spines[["top", "right"]].set_visible(False)
+    figure.savefig(path, format="png", dpi=130)
+
+
+def _write_csv(night: pd.DataFrame, path: Path, start: datetime | None, title: str) -> None:
+    night.to_csv(path, index=False)
+
+
+WRITERS = {"csv": _write_csv, "edf": _write_edf, "png": _write_png}
+
+
+def write_night(night: pd.DataFrame, path: Path, start: datetime | None = None, title: str = "") -> None:
+    with replacing(path) as scratch:
+        WRITERS[path.suffix[1:].lower()](night, scratch, start, title)

@@ -1,0 +1,107 @@
+"""Complete runs, ranked within each benchmark key."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from somnobench.data.dataset import dataset_names
+from somnobench.errors import unknown
+from somnobench.evaluation.metrics import METRICS, OBJECTIVES, all_scores
+from somnobench.evaluation.statistics import MIN_SUBJECTS, holm, interval, jackknife
+from somnobench.storage import Storage
+from somnobench.tracking.records import load_entry, study_names
+from somnobench.tracking.runs import Result, list_results
+from somnobench.workspace import WorkspaceLike, open_workspace
+
+ALPHA = 0.05
+
+
+def _scorings_of_locked(storage: Storage) -> dict[tuple[str, str], set[str]]:
+    """The fits that have scored each holdout's locked subjects, in any study, whether or not its run was deleted."""
+    found: dict[tuple[str, str], set[str]] = defaultdict(set)
+    for study in study_names(storage):
+        for file in storage.names(f"studies/{study}/entries"):
+            if not file.startswith(("trial-", "outer")):  # candidates never see them
+                entry = load_entry(storage, study, file.removesuffix(".json"))
+                if (entry.benchmark.protocol, entry.benchmark.side) == ("holdout", "test"):
+                    found[entry.benchmark.fingerprint, entry.benchmark.splits].update(entry.finished)
+    return found
+
+
+def _row(result: Result, metric: str, matrices: np.ndarray) -> dict[str, Any]:
+    entry, benchmark = result.entry, result.entry.benchmark
+    scores = all_scores(matrices.sum(1))
+    row = {"run_id": result.run_id, "study": entry.study, "model": entry.model, "variant": entry.variant}
+    row |= {"size": entry.size, "split": benchmark.side}
+    details: dict[str, Any] = {name: float(values.mean()) for name, values in scores.items()}
+    details |= {f"{name}_ci": list(interval(METRICS[name], matrices)[1:3]) for name in METRICS}
+    return (
+        row
+        | details
+        | {
+            "metric": metric,
+            "seeds": entry.seeds,
+            "seed_sd": float(scores[metric].std(ddof=1)) if entry.seeds > 1 else np.nan,
+            "subjects": len(entry.subjects),
+            "tuned_on_test": entry.tuned,
+            **entry.cost,
+            "seconds": entry.seconds,
+            "entry": entry.id,
+            "experiment_id": result.experiment_id,
+            "dataset": benchmark.dataset,
+            "simulated": benchmark.simulated,
+            "public": benchmark.public,
+            "protocol": benchmark.protocol,
+            "benchmark": benchmark.key,
+            "description": benchmark.description,
+        }
+    )
+
+
+def _ranked(results: Sequence[Result], metric: str | None) -> list[dict[str, Any]]:
+    """One benchmark's rows. `tied` marks those that cannot be told from the best, after Holm's correction."""
+    objectives = {result.entry.metric for result in results}
+    metric = metric or (objectives.pop() if len(objectives) == 1 else "macro_f1")
+    scored = [(jackknife(METRICS[metric], m), result, m) for result in results for m in [result.entry.matrices()]]
+    scored.sort(key=lambda item: -item[0].value)
+    enough = len(results[0].entry.subjects) >= MIN_SUBJECTS
+    raw = [scored[0][0].minus(other).estimate().p_value if enough else np.nan for other, _, _ in scored[1:]]
+    return [
+        {"rank": rank} | _row(result, metric, matrices) | {"p_value": p_value, "tied": not p_value < ALPHA}
+        for rank, ((_, result, matrices), p_value) in enumerate(zip(scored, [np.nan, *holm(raw)], strict=True), 1)
+    ]
+
+
+def rank_results(storage: Storage, results: Sequence[Result], metric: str | None = None) -> pd.DataFrame:
+    groups = defaultdict(list)
+    for result in results:
+        # The candidates inside a nested search are its workings: each outer fold would be a benchmark of its own.
+        if result.entry.complete and not (result.entry.trial and result.entry.trial.search):
+            benchmark = result.entry.benchmark
+            order = benchmark.protocol, benchmark.side == "test", result.entry.train_subjects or np.inf
+            groups[benchmark.fingerprint, *order, benchmark.splits].append(result)
+    locked = _scorings_of_locked(storage) if any(key[1:3] == ("holdout", True) for key in groups) else {}
+    rows = [
+        row | {"times_scored": len(locked.get((key[0], key[-1]), ()))}
+        for key in sorted(groups, key=lambda key: (groups[key][0].entry.benchmark.dataset, key))
+        for row in _ranked(groups[key], metric)
+    ]
+    return pd.DataFrame(rows)
+
+
+def leaderboard(
+    *, data: str | None = None, study: str | None = None, metric: str | None = None, workspace: WorkspaceLike = None
+) -> pd.DataFrame:
+    """A row per complete run, best first within each `benchmark`. Rows of different benchmarks are not comparable.
+
+    A benchmark is ranked by `metric`; by default by its studies' objective, or by macro-F1 where those differ.
+    """
+    home = open_workspace(workspace)
+    if metric not in (None, *OBJECTIVES):
+        raise unknown("metric", str(metric), OBJECTIVES)
+    if data is not None and data not in dataset_names(home.storage):
+        raise unknown("dataset", data, dataset_names(home.storage))
+    return rank_results(home.storage, list_results(home, data=data, study=study), metric)

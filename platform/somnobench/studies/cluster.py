@@ -1,0 +1,196 @@
+"""Starts the embedded Ray, or joins a cluster, and checks that it can run a study."""
+
+import logging
+import os
+import secrets
+import site
+import socket
+import tempfile
+import uuid
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+from somnobench.errors import InputError, redact
+from somnobench.storage import Storage
+
+JOIN_SECONDS = 10
+PROBE_SECONDS = 120
+
+
+def embedded_environment(home: Path) -> dict[str, str]:
+    """The variables under which a Ray head talks to 127.0.0.1 alone.
+
+    A head asks cloud metadata addresses where it runs, even with usage statistics off, unless its home folder holds
+    ray_bootstrap_config.yaml. So it gets `home` for its own, and the user's is left alone.
+    """
+    (home / "ray_bootstrap_config.yaml").write_text("{}\n")
+    return {
+        "HOME": str(home),
+        "USERPROFILE": str(home),
+        "PYTHONUSERBASE": site.getuserbase(),  # packages installed with --user stay importable
+        "RAY_AUTH_TOKEN": secrets.token_hex(32),  # by default it lives in the home folder, where workers would miss it
+        "RAY_USAGE_STATS_ENABLED": "0",
+        "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
+    }
+
+
+def embedded_arguments(home: Path) -> dict[str, Any]:
+    """For `ray.init`. Call it outside `embedded_environment`, since workers are handed the real home."""
+    return {
+        "address": "local",
+        "_node_ip_address": "127.0.0.1",
+        "include_dashboard": False,
+        "object_store_memory": 100 << 20,  # trials pass keys, not data
+        "_temp_dir": str(home),
+        "runtime_env": {"env_vars": {"HOME": str(Path.home()), "USERPROFILE": str(Path.home())}},
+    }
+
+
+@contextmanager
+def connect(address: str | None) -> Iterator[bool]:
+    """Ray for the length of the block. One that the caller has started is used and left running; that yields False."""
+    import ray
+    from ray._private import ray_constants
+    from ray._raylet import AuthenticationTokenLoader
+
+    if ray.is_initialized():
+        yield False
+        return
+    quiet = {"log_to_driver": False, "logging_level": logging.WARNING, "configure_logging": False}
+    with ExitStack() as stack:
+        if address in (None, "local"):
+            # Ray's sockets live in this folder, and their paths may not exceed about 100 bytes.
+            short = tempfile.gettempdir() if len(tempfile.gettempdir()) < 20 else "/tmp"
+            home = Path(stack.enter_context(tempfile.TemporaryDirectory(dir=short, ignore_cleanup_errors=True)))
+            arguments = embedded_arguments(home)
+            # Ray read this variable when it was imported.
+            stack.enter_context(mock.patch.object(ray_constants, "ENABLE_RAY_CLUSTER", False))
+            stack.callback(ray.shutdown)
+            with mock.patch.dict(os.environ, embedded_environment(home)):
+                AuthenticationTokenLoader.instance().reset_cache()  # it may hold the token of an earlier cluster
+                ray.init(**arguments, **quiet)
+        else:
+            stack.callback(ray.shutdown)
+            AuthenticationTokenLoader.instance().reset_cache()
+            _join(str(address), quiet)
+        yield True
+
+
+def _join(address: str, arguments: dict[str, Any]) -> None:
+    import ray
+
+    advice = "Give the head's HOST:PORT (port 6379 by default) or 'auto', on a machine that is part of the cluster."
+    if "://" in address:
+        raise InputError(f"Cannot run trials through {redact(address)}. {advice} From outside, use `ray job submit`.")
+    try:
+        if address != "auto":  # Ray itself would try for minutes
+            host, _, port = address.rpartition(":")
+            socket.create_connection((host.strip("[]"), int(port)), JOIN_SECONDS).close()
+        ray.init(address, **arguments)
+    except Exception as error:
+        cause = str(error).strip().partition("\n")[0]
+        raise InputError(f"Cannot join the Ray cluster at {address}: {cause}. {advice}") from None
+
+
+@dataclass(frozen=True)
+class Capacity:
+    """What a trial asks for, how many run at once, and the best precision that all their nodes have."""
+
+    cpus: int
+    gpus: float
+    slots: int
+    precision: str
+    nodes: int
+    notes: tuple[str, ...] = ()
+
+
+def _own_version() -> str:
+    from somnobench.training.spec import RESULTS_VERSION
+
+    return f"{version('somnobench')} (results {RESULTS_VERSION})"
+
+
+def _inspect_node(storage: Storage, token: str | None, gpus: bool) -> dict[str, Any]:
+    if token and gpus and not os.environ.get("CUDA_VISIBLE_DEVICES", "unset"):
+        del os.environ["CUDA_VISIBLE_DEVICES"]  # Ray may hide the GPUs from a task that asked for none
+    import torch
+
+    from somnobench.training.device import best_precision
+
+    cuda = gpus and torch.cuda.is_available()
+    found = {
+        "version": _own_version(),
+        "cuda": cuda,
+        "precision": best_precision(torch.device("cuda" if cuda else "cpu")),
+    }
+    return found | {"storage": token is None or storage.exists(token)}
+
+
+def _inspect(nodes: list[dict[str, Any]], storage: Storage, gpus: bool) -> list[dict[str, Any]]:
+    import ray
+    from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
+
+    token, task = f"probes/{uuid.uuid4().hex}", ray.remote(num_cpus=0, max_calls=1)(_inspect_node)
+    storage.write(token, b"")
+    try:
+        placed = [task.options(scheduling_strategy=NodeAffinitySchedulingStrategy(n["NodeID"], False)) for n in nodes]
+        reports = []
+        for node, pending in zip(nodes, [each.remote(storage, token, gpus) for each in placed], strict=True):
+            name = f"The node {node['NodeManagerHostname']} ({node['NodeID'][:8]})"
+            try:
+                report = ray.get(pending, timeout=PROBE_SECONDS)
+            except Exception as error:
+                cause = redact(str(error).strip().rpartition("\n")[2])
+                raise InputError(f"{name} failed its check: {cause}. It needs Somnobench and the storage.") from None
+            if report["version"] != _own_version():
+                raise InputError(f"{name} has Somnobench {report['version']}, not {_own_version()}. Install the same.")
+            if not report["storage"]:
+                raise InputError(
+                    f"{name} does not see the storage {storage.describe('')}. Mount it there under the same path, "
+                    "or give --storage s3://BUCKET/PREFIX."
+                )
+            reports.append(report)
+        return reports
+    finally:
+        storage.delete(token)
+
+
+def check_capacity(storage: Storage, options: Mapping[str, Any], embedded: bool) -> Capacity:
+    """Raises if a node lacks our version or the storage, or if none can give what a trial asks for."""
+    import ray
+
+    nodes = [node for node in ray.nodes() if node["Alive"]]
+    have = [(node["Resources"].get("CPU", 0), node["Resources"].get("GPU", 0)) for node in nodes]
+    cpus, gpus = options["cpus_per_trial"], options["gpus_per_trial"]
+    if gpus is None:
+        gpus = float(any(gpu for _, gpu in have))
+    if gpus > 1:
+        raise InputError(f"--gpus-per-trial is {gpus:g}, but a fit runs on one GPU. Give 1 or a fraction.")
+    slots = [int(min(cpu // cpus, gpu * int(1 / gpus + 1e-6) if gpus else cpu)) for cpu, gpu in have]
+    if not any(slots) and not (options["autoscale"] and not embedded):
+        raise InputError(
+            f"No node can give a trial {cpus} CPUs and {gpus:g} GPUs: the most that one has is "
+            f"{max(cpu for cpu, _ in have):g} CPUs and {max(gpu for _, gpu in have):g} GPUs. "
+            "Ask for less, or give --autoscale if the cluster adds nodes on demand."
+        )
+    if options["autoscale"] and not options["parallel"]:
+        raise InputError("--autoscale needs --parallel N: the number of trials that the cluster should grow to hold.")
+    reports = [_inspect_node(storage, None, gpus > 0)] if embedded else _inspect(nodes, storage, gpus > 0)
+    working = [report for report, count in zip(reports, slots, strict=False) if count]
+    precisions = {report["precision"] for report in working}
+    without = sum(not report["cuda"] for report in working) if gpus else 0
+    notes = (f"Ray reports GPUs on {without} node(s) where torch sees none; trials there train on the CPU.",)
+    wanted = options["parallel"] or sum(slots)
+    return Capacity(
+        cpus=cpus,
+        gpus=gpus,
+        slots=wanted if options["autoscale"] else min(wanted, sum(slots)),
+        precision=precisions.pop() if len(precisions) == 1 else "float32",
+        nodes=len(nodes),
+        notes=notes if without else (),
+    )

@@ -1,0 +1,86 @@
+"""The options that `search`, `bench` and `ablate` share."""
+
+import json
+import shlex
+from collections.abc import Mapping, Sequence
+from typing import Annotated, Any, Literal
+
+from pydantic import Field, NonNegativeFloat, PositiveInt, TypeAdapter, ValidationError
+from typing_extensions import TypedDict
+
+from somnobench.errors import InputError, unknown
+
+
+class StudyOptions(TypedDict, total=False):
+    """Each is the command-line flag of the same name; `settings` is `--set`. See docs/studies.md."""
+
+    name: str | None
+    protocol: Literal["kfold", "loso", "holdout", "nested"] | None
+    folds: Annotated[int, Field(ge=2)] | None
+    seeds: Annotated[int, Field(ge=1, le=100)]
+    split_seed: int
+    passes: PositiveInt | None
+    settings: Mapping[str, Any]
+    metric: Literal["macro_f1", "kappa", "accuracy"]
+    channels: Sequence[str] | None
+    precision: Literal["auto", "float32", "bfloat16", "float16"]
+    address: str | None
+    gpus_per_trial: NonNegativeFloat | None
+    cpus_per_trial: PositiveInt
+    parallel: PositiveInt | None
+    autoscale: bool
+    dry_run: bool
+    progress: bool
+
+
+DEFAULTS: StudyOptions = {
+    "name": None,
+    "protocol": None,
+    "folds": None,
+    "seeds": 1,
+    "split_seed": 0,
+    "passes": None,
+    "settings": {},
+    "metric": "macro_f1",
+    "channels": None,
+    "precision": "auto",
+    "address": None,
+    "gpus_per_trial": None,
+    "cpus_per_trial": 1,
+    "parallel": None,
+    "autoscale": False,
+    "dry_run": False,
+    "progress": True,
+}
+_ABOUT_THIS_RUN = ("address", "gpus_per_trial", "cpus_per_trial", "parallel", "autoscale", "dry_run", "progress")
+
+
+def flag(name: str) -> str:
+    return "--set" if name == "settings" else "--" + name.replace("_", "-")
+
+
+def checked(kind: Any, values: Mapping[str, Any]) -> Any:
+    """`values` validated as the typed dictionary `kind`, with errors in terms of flags."""
+    for name in values.keys() - kind.__annotations__.keys():
+        raise unknown("option", name, kind.__annotations__)
+    try:
+        return TypeAdapter(kind).validate_python(values)
+    except ValidationError as error:
+        problem = error.errors()[0]
+        raise InputError(f"{flag(str(problem['loc'][0]))}: {problem['msg']}, got {problem['input']!r}.") from None
+
+
+def command_line(words: Sequence[str], options: Mapping[str, Any], defaults: Mapping[str, Any]) -> str:
+    """The command that repeats a study, wherever it is run."""
+    words = ["somnobench", *words]
+    for name, value in options.items():
+        if name in _ABOUT_THIS_RUN or value is None or value == defaults.get(name) or value in ((), []):
+            continue
+        if name == "settings":
+            for key, item in value.items():
+                words += ["--set", f"{key}={item if isinstance(item, str) else json.dumps(item)}"]
+        elif isinstance(value, list | tuple):
+            words += [flag(name), ",".join(map(str, value))]
+        elif value is not False:
+            words += [flag(name)] if value is True else [flag(name), str(value)]
+    return shlex.join(words)

@@ -1,0 +1,112 @@
+"""What the user sees while a study runs, and the log file that takes everything else."""
+
+import io
+import logging
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
+from pathlib import Path
+
+from rich.console import Console
+from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
+
+from somnobench.errors import redact
+from somnobench.studies.plan import Plan
+from somnobench.tracking.records import Entry
+
+_LOGGERS = ("somnobench", "ray", "ray.tune", "mlflow", "optuna", "alembic", "urllib3", "sqlalchemy")
+LINE_SECONDS = 30  # between lines where there is no terminal to redraw
+
+
+class _Log(io.TextIOBase):
+    def __init__(self, path: Path) -> None:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        self.file = path.open("ab", buffering=0)
+
+    def write(self, text: str) -> int:
+        with suppress(OSError, ValueError):  # a full disk is reported where it loses something
+            self.file.write(redact(text).encode(errors="replace"))
+        return len(text)
+
+    def fileno(self) -> int:
+        return self.file.fileno()
+
+
+@contextmanager
+def chatter_to(path: Path) -> Iterator[None]:
+    """Sends what the libraries print and log to a file, without passwords."""
+    log = _Log(path)
+    handler = logging.StreamHandler(log)
+    handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(name)s: %(message)s"))
+    before = [(logger, logger.handlers, logger.propagate) for logger in map(logging.getLogger, _LOGGERS)]
+    for logger, _, _ in before:
+        logger.handlers, logger.propagate = [handler], False
+    try:
+        with log.file, redirect_stdout(log), redirect_stderr(log):  # type: ignore[type-var]
+            yield
+    finally:
+        for logger, handlers, propagate in before:
+            logger.handlers, logger.propagate = handlers, propagate
+
+
+def duration(seconds: float) -> str:
+    if seconds < 90:
+        return f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 5400 else f"{seconds / 3600:.1f} h"
+
+
+class Display:
+    """A live bar on a terminal or in a notebook, and plain lines elsewhere; all on standard error."""
+
+    def __init__(self, enabled: bool) -> None:
+        self.console = Console(file=sys.stderr, quiet=not enabled, markup=False, highlight=False, soft_wrap=True)
+        self.live = self.console.is_terminal or self.console.is_jupyter
+        self.told: set[str] = set()
+
+    def say(self, text: str) -> None:
+        with suppress(OSError):  # a closed terminal must not end the study
+            self.console.print(text)
+
+    @contextmanager
+    def following(self, plan: Plan, minutes: float | None) -> Iterator[None]:
+        columns = SpinnerColumn(), BarColumn(), TextColumn("{task.description}", markup=False), TimeElapsedColumn()
+        plain = {"redirect_stdout": False, "redirect_stderr": False, "refresh_per_second": 2}
+        bar = Progress(*columns, console=self.console, transient=True, disable=not self.live, **plain)  # type: ignore[arg-type]
+        task, began, last_line = bar.add_task("starting workers", total=None), time.monotonic(), -float("inf")
+
+        def update(entry: Entry) -> None:
+            nonlocal last_line
+            if not plan.trained and not entry.ended:
+                return
+            left, now = plan.fits_left(), time.monotonic()
+            text = f"{plan.trained} fits trained"
+            if plan.trained and left:
+                seconds = (now - began) / plan.trained * left
+                if minutes:
+                    budget = max(0, 60 * minutes - plan.clock)
+                    seconds = min(seconds, budget) if plan.study.trials and budget else max(seconds, budget)
+                text += f", about {duration(seconds)} left"
+            bar.update(task, completed=plan.trained, total=plan.trained + left, description=text)
+            if entry.ended and entry.id not in self.told:
+                self.told.add(entry.id)
+                self.say(_outcome(entry) + ("" if self.live else f"  [{text}]"))
+                last_line = now
+            elif not self.live and now - last_line > LINE_SECONDS:
+                self.say(f"[{text}]")
+                last_line = now
+
+        plan.listeners.append(update)
+        with bar:
+            yield
+
+
+def _outcome(entry: Entry) -> str:
+    if entry.state == "failed":
+        return f"{entry.id}: failed: {entry.error}"
+    if entry.state == "pruned":
+        return f"{entry.id}: pruned after {len(entry.finished)} of {len(entry.fits)} fits"
+    if not entry.trial:
+        return f"{entry.id}: finished"
+    simulated = " (simulated data)" * entry.benchmark.simulated
+    return f"{entry.id}: validation {entry.metric} {entry.validation[entry.metric]:.3f}{simulated}"
