@@ -43,3 +43,51 @@ def cli():
         return done
 
     return run
+
+
+@pytest.fixture(scope="session")
+def bands():
+    """The MODEL argument for a network whose fits take a fraction of a second."""
+    return f"{Path(__file__).with_name('networks.py')}:Bands"
+
+
+@pytest.fixture(scope="session")
+def cohort_folder(tmp_path_factory):
+    """Ten simulated subjects of 100 epochs, as EDF files."""
+    from somnobench.data.simulate import write_cohort
+
+    folder = tmp_path_factory.mktemp("cohort")
+    write_cohort(folder, subjects=10, epochs=100)
+    return folder
+
+
+@pytest.fixture(scope="session")
+def new_lab(tmp_path_factory, cohort_folder):
+    """Makes workspaces that hold the cohort as the dataset "sim", with their databases already created."""
+    import shutil
+
+    from somnobench import Workspace, add_dataset
+    from somnobench.tracking.client import mlflow_client
+
+    template = Workspace(tmp_path_factory.mktemp("template"))
+    add_dataset("sim", cohort_folder, jobs=1, workspace=template)
+    mlflow_client(template)
+
+    def make():
+        return Workspace(shutil.copytree(template.root, tmp_path_factory.mktemp("lab") / "workspace"))
+
+    return make
+
+
+@pytest.fixture
+def lab(new_lab):
+    return new_lab()
+
+
+@pytest.fixture(scope="module")
+def ray_running():
+    """The embedded Ray, kept up for a module so that each of its studies need not start one."""
+    from somnobench.studies.cluster import connect
+
+    with connect(None):
+        yield

@@ -40,7 +40,7 @@ def next_command(words: str) -> None:
 
 
 def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]], title: str | None = None) -> None:
-    table = Table(*headings, box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+    table = Table(*headings, box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
     for column in table.columns:
         column.overflow = "fold"
     for row in rows:
@@ -50,7 +50,9 @@ def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]], title
     console = Console(markup=False, highlight=False, emoji=False)
     if not console.is_terminal:
         console.width = 250
-    console.print(table)
+    with console.capture() as drawn:
+        console.print(table)
+    say("\n".join(line.rstrip() for line in drawn.get().splitlines()))
 
 
 def _plain(value: Any) -> Any:

@@ -38,9 +38,9 @@ def print_leaderboard(table: "pd.DataFrame", most: int | None = None) -> None:
 
     for key, group in table.groupby("benchmark", sort=False):
         first, shown = group.iloc[0], group.head(most or len(group))
-        metric, enough = first["metric"], first["subjects"] >= MIN_SUBJECTS
+        metric, enough = first["metric"], int(first["subjects"]) >= MIN_SUBJECTS
         others = [name for name in ("macro_f1", "kappa", "accuracy") if name != metric]
-        studies, seeds = table["study"].nunique() > 1, (group["seeds"] > 1).any()
+        studies, seeds = table["study"].nunique() > 1, int(group["seeds"].max()) > 1
         rows = [
             [f"{row['rank']}{'=' * (enough and row['tied'] and row['rank'] > 1)}", row["run_id"][:8]]
             + [row["study"]] * studies
@@ -119,7 +119,9 @@ def print_insights(found: "Insights", pareto: bool, simulated: bool) -> None:
             for setting, group in found.effects.groupby("setting")
         }
         rows = [
-            [r.setting, number(r.importance, ".2f"), effects.get(r.setting, "")] for r in found.importance.itertuples()
+            [r.setting, number(r.importance, ".2f"), effects.get(r.setting, "")]
+            for r in found.importance.itertuples()
+            if r.importance >= 0.005 or r.setting in effects
         ]
         title = f"\nWhat mattered on the first validation fold{mark}"
         print_table(["setting", "importance", "effect of each choice (trials)"], rows, title)

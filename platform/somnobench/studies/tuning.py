@@ -19,6 +19,8 @@ from somnobench.studies.plan import Job, Plan
 from somnobench.studies.trial import FitTrial
 
 log = logging.getLogger("somnobench")
+# It looks for result files, which are switched off here.
+logging.getLogger("ray.tune.analysis.experiment_analysis").setLevel(logging.ERROR)
 MAX_DEATHS = 3
 _ENVIRONMENT = {
     "TUNE_DISABLE_AUTO_CALLBACK_LOGGERS": "1",
