@@ -17,6 +17,7 @@ from pathlib import Path
 import edfio
 import mne
 import numpy as np
+from timing import spread
 
 from somnobench.data.prepare import add_dataset
 
@@ -36,10 +37,6 @@ def write_night(path: Path, seed: int, montage: dict[str, int]) -> None:
     path.parent.mkdir(exist_ok=True)
     edfio.Edf(signals).write(path)
     path.with_suffix(".txt").write_text("\n".join(random.choice(["W", "N1", "N2", "N3", "REM"], EPOCHS)))
-
-
-def spread(values: list[float]) -> str:
-    return f"{statistics.median(values):.3f} ({min(values):.3f} to {max(values):.3f})"
 
 
 def prepare(folder: Path) -> None:
@@ -69,7 +66,7 @@ def speed(root: Path, repeats: int) -> None:
             seconds[name].append(time.process_time() - began)
     for name, values in seconds.items():
         ratio = statistics.median(values[1:]) / statistics.median(seconds["add_dataset"][1:])
-        print(f"{name}: {spread(values[1:])} CPU s, {ratio:.1f} times add_dataset")
+        print(f"{name}: {spread(values[1:], 3)} CPU s, {ratio:.1f} times add_dataset")
 
 
 def measure(folder: Path) -> None:
@@ -93,7 +90,11 @@ def scale(root: Path, repeats: int) -> None:
             command = [sys.executable, __file__, "--measure", str(root / str(count))]
             results.append(json.loads(subprocess.check_output(command)))
     for count, results in runs.items():
-        print(f"{count} nights:", ", ".join(f"{spread([run[key] for run in results])} {key}" for key in results[0]))
+        print(f"{count} nights:", ", ".join(f"{spread([run[key] for run in results], 3)} {key}" for key in results[0]))
+
+
+def run(options: argparse.Namespace) -> None:
+    speed(options.scratch, options.repeats)
 
 
 if __name__ == "__main__":

@@ -7,30 +7,23 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from our_training import noise, published_input
 
 from somnobench.training.device import best_precision, tune_process
-from somnobench.training.nights import Night, Nights
 from somnobench.training.sampling import draw_spans
 from somnobench.training.trainer import Trainer
 from somnobench_models.architectures import ARCHITECTURES
-from somnobench_models.preprocessing.views import compute_view
 from somnobench_models.recipe import published_recipe
 from somnobench_models.stager import Stager
-from somnobench_models.stages import EPOCH_SECONDS, N_STAGES
 
 BATCH, STEPS, NIGHTS, EPOCHS = 2, 2, 4, 35
-_ISRUC = ("F3-A2", "C3-A2", "F4-A1", "C4-A1", "O1-A2", "O2-A1", "ROC-A1", "LOC-A2", "X1")
-_TWO = ("EEG Fpz-Cz", "EEG Pz-Oz")
-INPUTS = {"stgcn": (_TWO, 100), "graphsleepnet": (_TWO, 100), "3dsleepnet": (_ISRUC, 200)}
 
 
 def rows(model: str, device: torch.device, scratch: Path) -> list[str]:
     torch.manual_seed(0)
-    random, (channels, sfreq) = np.random.default_rng(0), INPUTS.get(model, (_TWO[:1], 100))
+    channels, sfreq = published_input(model)
     stager = Stager(published_recipe(model), channels, sfreq).to(device)
-    signals = 20 * random.standard_normal((NIGHTS * EPOCHS, len(channels), EPOCH_SECONDS * sfreq), np.float32)
-    nights = tuple(Night(str(i), str(i), i * EPOCHS, (i + 1) * EPOCHS) for i in range(NIGHTS))
-    data = Nights(compute_view(stager.recipe.view, signals, sfreq), np.arange(len(signals)) % N_STAGES, nights)
+    data = noise(stager, NIGHTS, EPOCHS)
     found = []
     for name, phase in stager.recipe.active_phases.items():
         trainer = Trainer(stager, phase, data, data.of([]), best_precision(device), scratch)

@@ -1,6 +1,7 @@
 """What a model costs to run."""
 
 import time
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -12,15 +13,8 @@ from somnobench_models.stager import Stager
 _EPOCHS = 40
 
 
-def measure_cost(stager: Stager) -> dict[str, float]:
-    """Parameters; and per epoch staged, the operations of its matrix products and convolutions and its CPU time."""
-    view = np.random.default_rng(0).standard_normal((_EPOCHS, *stager.signal.shape), np.float32)
-
-    def run() -> float:
-        start = time.perf_counter()
-        stager.label_night(stager.encode_night(view))
-        return time.perf_counter() - start
-
+def count_operations(work: Callable[[], object]) -> int:
+    """The operations of the matrix products and convolutions in `work`."""
     # The counter does not look inside fused recurrent and attention kernels, so they are switched off for it.
     fast_path = torch.backends.mha.get_fastpath_enabled()
     torch.backends.mha.set_fastpath_enabled(False)
@@ -31,11 +25,23 @@ def measure_cost(stager: Stager) -> dict[str, float]:
             torch.nn.attention.sdpa_kernel(torch.nn.attention.SDPBackend.MATH),
             FlopCounterMode(display=False) as counter,
         ):
-            run()
+            work()
     finally:
         torch.backends.mha.set_fastpath_enabled(fast_path)
+    return counter.get_total_flops()
+
+
+def measure_cost(stager: Stager) -> dict[str, float]:
+    """Parameters; and per epoch staged, the operations of its matrix products and convolutions and its CPU time."""
+    view = np.random.default_rng(0).standard_normal((_EPOCHS, *stager.signal.shape), np.float32)
+
+    def run() -> float:
+        start = time.perf_counter()
+        stager.label_night(stager.encode_night(view))
+        return time.perf_counter() - start
+
     return {
         "parameters": stager.count_parameters(),
-        "operations": counter.get_total_flops() / _EPOCHS,
+        "operations": count_operations(run) / _EPOCHS,
         "latency_ms": 1000 * min(run() for _ in range(2)) / _EPOCHS,
     }
