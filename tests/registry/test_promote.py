@@ -1,0 +1,186 @@
+import json
+import os
+import socket
+import subprocess
+import sys
+import time
+import urllib.request
+from contextlib import suppress
+from pathlib import Path
+
+import edfio
+import mne
+import numpy as np
+import pandas as pd
+import pytest
+
+import somnobench
+from somnobench import InputError, SomnobenchWarning
+from somnobench.data.simulate import write_cohort
+from somnobench.registry import package, promote
+from somnobench.registry.card import read_card
+from somnobench.registry.versions import fetch_model
+from somnobench.tracking.records import load_entry, save_entry
+from somnobench.training.stored import PROBABILITIES, load_fit, read_predictions
+from somnobench_models.stages import STAGES
+
+pytestmark = pytest.mark.usefixtures("ray_running")
+URI = "models:/stager@champion"
+
+
+@pytest.fixture(scope="module")
+def home(new_lab, bands, tmp_path_factory, ray_running):
+    """A holdout benchmark of a good, an idle and a broken recipe. The good one is promoted."""
+    lab, folder = new_lab(), tmp_path_factory.mktemp("recipes")
+    (folder / "idle.yaml").write_text(f"model: {bands}\nphases: {{main: {{lr: 1e-9}}}}\n")
+    (folder / "broken.yaml").write_text(f"model: {bands}\nconfig: {{fault: raise}}\n")
+    models = bands, folder / "idle.yaml", folder / "broken.yaml"
+    options = {"protocol": "holdout", "channels": ["Fpz-Cz"], "progress": False, "parallel": 1}
+    somnobench.bench(*models, data="sim", name="locked", workspace=lab, **options)
+    assert somnobench.promote("locked", name="stager", workspace=lab).uri == URI
+    return lab
+
+
+@pytest.fixture(scope="module")
+def scored(home):
+    """The first locked night, as the study scored it."""
+    table = read_predictions(home.storage, load_fit(home.storage, load_entry(home.storage, "locked", "Bands").fits[0]))
+    return table[table["recording"] == table["recording"][0]]
+
+
+def test_the_promoted_weights_are_the_ones_that_were_scored(home, scored, cohort_folder, tmp_path):
+    file = cohort_folder / f"{scored['recording'][0]}.edf"
+    somnobench.predict(URI, file, output=tmp_path / "night.csv", workspace=home)
+    night = pd.read_csv(tmp_path / "night.csv")
+    assert list(night) == ["onset", "duration", "stage", *PROBABILITIES]
+    assert night["onset"].tolist() == list(range(0, 3000, 30)) and set(night["duration"]) == {30}
+    assert night["stage"].tolist() == [STAGES[code] for code in scored["stage"]]
+    np.testing.assert_allclose(night[PROBABILITIES], scored[PROBABILITIES], atol=1e-4)
+
+
+def test_a_folder_is_staged_through_aliases_at_any_rate_and_a_bad_file_stops_no_other(home, tmp_path):
+    (source,) = write_cohort(tmp_path / "source", subjects=1, epochs=100, sfreq=256, seed=9)
+    data = edfio.read_edf(source).signals[0].data
+    (folder := tmp_path / "new").mkdir()
+    for name, gain in (("good", 1), ("loud", 100)):
+        edfio.Edf([edfio.EdfSignal(data * gain, 256, label="FPZ:CZ", physical_dimension="uV")]).write(
+            folder / f"{name}.EDF"
+        )
+    (folder / "bad.edf").write_text("not a recording")
+    with pytest.warns(SomnobenchWarning, match="amplitude") as seen, pytest.raises(InputError, match=r"bad\.edf"):
+        somnobench.predict(URI, folder, output=tmp_path / "out", format="edf", workspace=home)
+    assert ["loud" in str(w.message) for w in seen if w.category is SomnobenchWarning] == [True]
+    annotations = mne.read_annotations(tmp_path / "out" / "good-stages.edf")
+    truth = ["Sleep stage " + name.replace("REM", "R") for name in source.with_suffix(".txt").read_text().split()]
+    assert annotations.onset.tolist() == list(range(0, 3000, 30))
+    assert np.mean([found == true for found, true in zip(annotations.description, truth, strict=True)]) > 0.6
+
+
+def test_the_alias_moves_only_when_earned_or_forced_and_rolls_back(home):
+    def holder():
+        return [r.version for r in somnobench.model_versions("stager", workspace=home).itertuples() if r.aliases]
+
+    worse = somnobench.promote("locked/idle", name="stager", workspace=home)
+    assert (worse.moved, worse.version, holder()) == (False, 2, [1])
+    assert worse.contenders["role"].tolist() == ["candidate", "champion"]
+    forced = somnobench.promote("locked/idle", name="stager", force=True, workspace=home)
+    assert (forced.moved, forced.version, holder()) == (True, 2, [2])
+    assert (somnobench.roll_back("stager", workspace=home), holder()) == (1, [1])
+    with pytest.raises(InputError, match="no earlier version"):
+        somnobench.roll_back("stager", workspace=home)
+
+
+def test_a_cross_validated_run_gets_a_final_fit_on_everyone_and_is_not_weighed_against_another_key(
+    home, bands, tmp_path
+):
+    row = somnobench.bench(bands, data="sim", folds=2, name="cv", progress=False, workspace=home).leaderboard.iloc[0]
+    done = somnobench.promote(row["run_id"], name="stager", progress=False, workspace=home)
+    assert not done.moved and "different benchmarks" in done.reason
+    folder = fetch_model(home, done.uri, tmp_path)
+    card = read_card(folder, done.uri)
+    split = load_fit(home.storage, card.fit).spec.split
+    assert len(split.train + split.inner) == 10 and split.inner and not split.scored
+    assert card.scores["macro_f1"] == pytest.approx((row["macro_f1"], *row["macro_f1_ci"]))
+    text = (folder / "MODEL_CARD.md").read_text()
+    assert all(
+        part in text for part in ("cross-validation estimate", "not for diagnosis", "simulated", card.fingerprint)
+    )
+
+
+def test_failed_pruned_and_partial_runs_are_refused(home):
+    entry = load_entry(home.storage, "locked", "broken")
+    for state, ended, word in (("pruned", 1, "pruned"), ("waiting", None, "not finished"), ("failed", 1, "failed")):
+        save_entry(home.storage, entry.model_copy(update={"state": state, "ended": ended}))
+        with pytest.raises(InputError, match=f"is {word}.* cannot be promoted"):
+            somnobench.promote("locked/broken", name="stager", force=True, workspace=home)
+
+
+def test_a_package_that_does_not_reproduce_its_fit_is_not_registered(home, monkeypatch):
+    idle = load_fit(home.storage, load_entry(home.storage, "locked", "idle").fits[0])
+    monkeypatch.setattr(promote, "package", lambda storage, fit, *rest: package.package(storage, idle, *rest))
+    with pytest.raises(InputError, match="differ from the final fit's"):
+        somnobench.promote("locked", name="swapped", workspace=home)
+    assert "swapped" not in set(somnobench.model_versions(workspace=home)["name"])
+
+
+# In front of the import system: the platform and Ray do not exist, and nothing may be unpickled.
+BARE = """
+import sys
+class Absent:
+    def find_spec(self, name, *rest):
+        if name.partition(".")[0] in ("somnobench", "ray", "optuna", "mne"):
+            raise ModuleNotFoundError(name)
+sys.meta_path.insert(0, Absent())
+def forbid(event, arguments):
+    if event == "pickle.find_class":
+        raise RuntimeError(f"unpickled {arguments}")
+sys.addaudithook(forbid)
+"""
+
+
+def test_a_version_is_served_by_plain_mlflow_without_the_platform_or_pickle(home, scored, cohort_folder, tmp_path):
+    (tmp_path / "sitecustomize.py").write_text(BARE)
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = free.getsockname()[1]
+    environment = os.environ | {"PYTHONPATH": str(tmp_path), "MLFLOW_TRACKING_URI": home.tracking_uri}
+    environment["PATH"] = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+    command = ["mlflow", "models", "serve", "-m", URI, "--env-manager", "local", "--port", str(port)]
+    night = somnobench.read_recording(cohort_folder / f"{scored['recording'][0]}.edf", channels=["Fpz-Cz"])
+    body = json.dumps({"inputs": night.signals.tolist()}).encode()
+    request = urllib.request.Request(f"http://127.0.0.1:{port}/invocations", body, {"Content-Type": "application/json"})
+    server = subprocess.Popen(command, env=environment, cwd=tmp_path, start_new_session=True)
+    try:
+        for _ in range(600):
+            assert server.poll() is None
+            with suppress(OSError), socket.create_connection(("127.0.0.1", port)):
+                break
+            time.sleep(0.3)
+        answer = pd.DataFrame(json.load(urllib.request.urlopen(request, timeout=120))["predictions"])
+    finally:
+        with suppress(ProcessLookupError):
+            os.killpg(server.pid, 9)
+        server.wait()
+    np.testing.assert_allclose(answer[PROBABILITIES], scored[PROBABILITIES], atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("model", "options", "message"),
+    [
+        ("models:/stagr@champion", {}, "Did you mean 'stager'"),
+        ("models:/stager@champ", {}, "Did you mean 'champion'"),
+        ("models:/stager/99", {}, "Unknown version"),
+        ("stager", {}, "models:/NAME@ALIAS"),
+        (URI, {"channels": ["a", "b"]}, "one channel for each"),
+        (URI, {"channels": ["C4-A1"]}, "has no channel 'C4-A1'"),
+        (URI, {"output": "night.xlsx"}, r"\.csv, \.edf or \.png"),
+    ],
+)
+def test_bad_input_to_predict_is_refused(home, cohort_folder, model, options, message):
+    with pytest.raises(InputError, match=message):
+        somnobench.predict(model, cohort_folder / "sim000-night1.edf", workspace=home, **options)
+
+
+def test_predict_never_overwrites_a_recording(home, cohort_folder):
+    file = cohort_folder / "sim000-night1.edf"
+    with pytest.raises(InputError, match="would be overwritten"):
+        somnobench.predict(URI, file, output=file, workspace=home)

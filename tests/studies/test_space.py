@@ -1,0 +1,131 @@
+import os
+
+import numpy as np
+import pytest
+import torch
+
+import somnobench
+from somnobench import InputError
+from somnobench.data.dataset import Dataset
+from somnobench.studies.candidates import Candidates
+from somnobench.studies.options import DEFAULTS
+from somnobench.studies.sampler import Sampler
+from somnobench.studies.space import read_space
+from somnobench.training.nights import Night, Nights
+from somnobench.training.trainer import Trainer
+from somnobench_models.recipe import published_recipe
+from somnobench_models.stager import Stager
+
+SAMPLES = int(os.environ.get("SOMNOBENCH_TEST_SAMPLES", 12))
+RANDOM = {"minimize": [], "pruner": "none", "sampler": "random", "sampler_seed": 0}
+PAPERS = ["ctcnet", "ccrrsleepnet", "stgcn", "3dsleepnet", "bits-sleepnet"]
+
+
+def candidates(workspace, space, channels=("C4-A1", "C3-A2"), **settings):
+    dataset = Dataset(name="d", channels=channels, sfreq=100, recordings=())
+    return Candidates(read_space(space), dataset, workspace.storage, DEFAULTS | {"settings": settings})
+
+
+def draw(found, count, limit=None):
+    sampler = Sampler("", found.space, RANDOM, count)
+    return [sampler.ask(number, found.checker(limit)) for number in range(count)]
+
+
+@pytest.fixture
+def written(tmp_path):
+    def write(text, encoding="utf-8"):
+        (path := tmp_path / "space.yaml").write_text(text, encoding)
+        return path
+
+    return write
+
+
+@pytest.mark.parametrize("name", somnobench.spaces()["name"])
+def test_samples_of_each_shipped_space_build_and_take_a_training_step(name, workspace, tmp_path):
+    """They are drawn and built as shipped, and take their step at the small size."""
+    shipped, small = candidates(workspace, name), candidates(workspace, name, size="small")
+    trials = draw(shipped, SAMPLES)
+    assert sum(trial.rejected for trial in trials) <= SAMPLES / 3
+    for trial in trials:
+        stager = Stager(small.recipe(trial.params), shipped.dataset.channels, 100)
+        inputs = np.random.default_rng(0).standard_normal((2, *stager.signal.shape), np.float32)
+        data = Nights(inputs, np.array([0, 2], np.int8), (Night("a", "a", 0, 2),))
+        for phase in stager.recipe.active_phases.values():
+            before = {key: value.clone() for key, value in stager.state_dict().items()}
+            assert np.isfinite(Trainer(stager, phase, data, data.of(()), "float32", tmp_path).run_pass(0, 0))
+            assert any(not torch.equal(value, before[key]) for key, value in stager.state_dict().items())
+
+
+@pytest.mark.parametrize("name", PAPERS)
+def test_a_papers_space_starts_from_its_published_recipe(name, workspace):
+    found = candidates(workspace, name)
+    assert found.space.published
+    assert found.recipe({}).changed({"channels": None}) == published_recipe(name)
+    assert found.published_params()
+
+
+def test_choices_that_the_channels_cannot_feed_are_left_out_and_named(workspace):
+    found = candidates(workspace, "nas", channels=("EEG",))
+    assert "graph" not in found.space.dimensions[0].choices
+    assert len(found.left_out) == 1 and "front=graph" in found.left_out[0]
+    with pytest.raises(InputError, match="stgcn cannot run on EEG"):
+        candidates(workspace, "stgcn", channels=("EEG",))
+
+
+CONDITIONAL = """
+model: ctcnet
+set: {size: small}
+search:
+  lr: {low: 1e-4, high: 1e-2, log: true}
+  width: {low: 16, high: 64, step: 16}
+  capsules: [true, false]
+  routing_rounds: {low: 4, high: 6, when: capsules}
+"""
+
+
+def test_ranges_hold_and_a_setting_is_sampled_only_when_its_toggle_is_on(workspace, written):
+    found = candidates(workspace, written(CONDITIONAL))
+    samples = [trial.params for trial in draw(found, 40)]
+    assert {params["width"] for params in samples} == {16, 32, 48, 64}
+    assert 10 <= sum(params["lr"] < 1e-3 for params in samples) <= 30
+    assert {(params["capsules"], "routing_rounds" in params) for params in samples} == {(True, True), (False, False)}
+    for params in samples:
+        recipe = found.recipe(params)
+        assert (recipe.phases["main"].lr, recipe.config["width"]) == (params["lr"], params["width"])
+
+
+def test_set_pins_a_searched_setting_and_a_limit_rejects_large_samples(workspace, written):
+    found = candidates(workspace, written(CONDITIONAL), capsules=False)
+    trials = draw(found, 10, limit=40_000)
+    assert all(not trial.params["capsules"] and "routing_rounds" not in trial.params for trial in trials)
+    assert all(found.parameters(found.recipe(trial.params)) <= 40_000 for trial in trials)
+    assert any(trial.rejected for trial in trials)
+
+
+def test_a_space_saved_on_windows_is_the_same_space(written):
+    clean = read_space(written(CONDITIONAL)).dimensions
+    for encoding in ("utf-8-sig", "utf-16"):
+        assert read_space(written(CONDITIONAL.replace("\n", "\r\n\r\n"), encoding)).dimensions == clean
+
+
+@pytest.mark.parametrize(
+    ("before", "after", "message"),
+    [
+        ("routing_rounds:", "routing_round:", "Did you mean 'routing_rounds'"),
+        ("search:", "serach:", "Did you mean 'search'"),
+        ("high: 1e-2", "hihg: 1e-2", "Did you mean 'high'"),
+        ("when: capsules", "when: capsule", "Did you mean 'capsules'"),
+        ("when: capsules", "when: {capsules: 7}", "its choices are"),
+        ("ctcnet", "ctcnett", "Did you mean 'ctcnet'"),
+        ("size: small", "size: smal", "Did you mean 'small'"),
+        ("low: 1e-4", "low: 1", "low <= high"),
+        ("low: 16", "low: 0", "greater than 0"),
+        ("[true, false]", "[]", "at least one choice"),
+        ("[true, false]", "true", "move it under 'set'"),
+        ("model: ctcnet", "", "Name one 'model'"),
+    ],
+)
+def test_a_mistake_is_refused_with_the_file_and_the_remedy(workspace, written, before, after, message):
+    with pytest.raises(InputError, match=message) as caught:
+        candidates(workspace, written(CONDITIONAL.replace(before, after)))
+    assert "space.yaml" in str(caught.value)
