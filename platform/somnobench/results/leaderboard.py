@@ -46,6 +46,7 @@ def _row(result: Result, metric: str, matrices: np.ndarray) -> dict[str, Any]:
             "seeds": entry.seeds,
             "seed_sd": float(scores[metric].std(ddof=1)) if entry.seeds > 1 else np.nan,
             "subjects": len(entry.subjects),
+            "too_few_subjects": len(entry.subjects) < MIN_SUBJECTS,
             "tuned_on_test": entry.tuned,
             **entry.cost,
             "seconds": entry.seconds,
