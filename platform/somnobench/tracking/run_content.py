@@ -12,6 +12,9 @@ from somnobench.evaluation.statistics import interval
 from somnobench.storage import Storage
 from somnobench.tracking.records import Entry, Study
 from somnobench.training.stored import Fit, read_predictions
+from somnobench_dashboards.artifacts import confusion_svg, subjects_svg
+from somnobench_dashboards.export import to_csv
+from somnobench_dashboards.wording import LABELS, capital, provenance
 from somnobench_models.settings import Phase
 
 _USUAL = ("passes", "batch", "lr", "optimizer", "loss")
@@ -19,6 +22,7 @@ _USUAL = ("passes", "batch", "lr", "optimizer", "loss")
 
 def run_name(entry: Entry) -> str:
     notes = [entry.size] if entry.size not in ("", "published") else []
+    notes += [f"{entry.train_subjects} training subjects"] if entry.train_subjects else []
     notes += [entry.benchmark.side] + ["simulated"] * entry.benchmark.simulated
     return f"{entry.model} {entry.variant} ({', '.join(notes)})"
 
@@ -103,5 +107,10 @@ def artifacts(storage: Storage, entry: Entry, fits: list[Fit]) -> dict[str, byte
         files["fits.json"] = json.dumps(summary, indent=1).encode()
         files["predictions.parquet"] = predictions(storage, entry, fits).to_parquet()
     if entry.complete:
-        files["subjects.csv"] = subject_scores(entry).to_csv(index=False).encode()
+        benchmark, subjects = entry.benchmark, subject_scores(entry)
+        source = provenance(benchmark.side, benchmark.dataset, benchmark.simulated)
+        label = capital(LABELS[entry.metric])
+        files["subjects.csv"] = to_csv(subjects.assign(split=benchmark.side, simulated=benchmark.simulated)).encode()
+        files["subjects.svg"] = subjects_svg(entry.subjects, subjects[entry.metric].to_numpy(), label, source)
+        files["confusion.svg"] = confusion_svg(entry.matrices().sum(1).mean(0), source)
     return files

@@ -1,0 +1,105 @@
+"""How scores, runs and caveats are put into words, alike in pages, figures and exports."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+
+Row = Mapping[str, Any]
+STAGES = ("W", "N1", "N2", "N3", "REM")
+LABELS = {"macro_f1": "macro-F1", "kappa": "kappa", "accuracy": "accuracy"}
+COSTS = {"parameters": "Parameters", "operations": "Operations per epoch", "latency_ms": "CPU ms per epoch"}
+MISSING = "n/a"
+ONE_SEED = "With one seed, this holds for these trained weights only; --seeds 3 averages over training noise."
+
+
+def printable(text: object) -> str:
+    """One line. A file name may hold line breaks and control characters, which would break a table or an SVG."""
+    return "".join(c if c.isprintable() else " " for c in str(text))
+
+
+def capital(text: str) -> str:
+    return text[:1].upper() + text[1:]
+
+
+def plural(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * int(number != 1)}"
+
+
+def listing(items: Sequence[str], most: int = 6) -> str:
+    items = [*items[: most - 1], f"{len(items) - most + 1:,} more"] if len(items) > most else items
+    return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
+
+
+def score(value: float | None, style: str = ".3f") -> str:
+    return MISSING if value is None or math.isnan(value) else format(value, style)
+
+
+def signed(value: float) -> str:
+    return score(value, "+.3f")
+
+
+def span(ends: Sequence[float], style: str = ".3f") -> str:
+    return MISSING if math.isnan(ends[0]) else f"{ends[0]:{style}} to {ends[1]:{style}}"
+
+
+def p_value(value: float) -> str:
+    return "<0.001" if value < 0.001 else score(value)
+
+
+def count(value: float) -> str:
+    rounded = float(f"{value:.3g}")
+    units = ((1e9, "G"), (1e6, "M"), (1e3, "k"))
+    return next((f"{rounded / size:g}{unit}" for size, unit in units if rounded >= size), score(rounded, "g"))
+
+
+def duration(seconds: float) -> str:
+    units = ((3600, "h"), (60, "min"))
+    return next((f"{seconds / size:.1f} {unit}" for size, unit in units if seconds >= size), f"{seconds:.1f} s")
+
+
+def setting(value: object) -> str:
+    return f"{value:.3g}" if isinstance(value, float) else str(value)
+
+
+def model_name(row: Row) -> str:
+    """A smaller preset is named, so that its score is not taken for that of the published size."""
+    return row["model"] + (f" ({row['size']})" if row["size"] not in ("", "published") else "")
+
+
+def run_name(row: Row) -> str:
+    return model_name(row) + ("" if row["variant"] == "full" else f" {row['variant']}")
+
+
+def run_names(rows: Sequence[Row]) -> list[str]:
+    """With the study too, where two would be alike."""
+    names = pd.Series([run_name(row) for row in rows])
+    alike = names.duplicated(keep=False)
+    return [f"{name} [{row['study']}]" if same else name for name, same, row in zip(names, alike, rows, strict=True)]
+
+
+def provenance(split: str, dataset: str, simulated: bool) -> str:
+    """What every table and figure says of its scores."""
+    return f"{capital(split)} scores on {dataset} ({'SIMULATED' if simulated else 'real'} data)"
+
+
+def provenance_of(row: Row) -> str:
+    return provenance(row["split"], row["dataset"], row["simulated"])
+
+
+def too_few(subjects: int) -> str:
+    return f"Too few subjects to tell a difference from noise: {subjects}."
+
+
+def caveats(runs: pd.DataFrame) -> list[str]:
+    """What a reader must know of these leaderboard rows, which are of one benchmark."""
+    first, tuned = runs.iloc[0], run_names(runs[runs["tuned_on_test"] > 0].to_dict("records"))
+    applying = {
+        too_few(first["subjects"]): first["too_few_subjects"],
+        "These are validation scores: the best of many is flattered by having been picked.": first["split"] != "test",
+        f"Tuned on subjects that are tested here, and so flattered: {listing(tuned)}.": tuned,
+        f"The locked subjects have been scored {plural(first['times_scored'], 'time')}.": first["times_scored"],
+        ONE_SEED: (runs["seeds"] == 1).any(),
+    }
+    return [text for text, applies in applying.items() if applies]

@@ -1,0 +1,133 @@
+"""`ui`: MLflow's own pages, with a link to each benchmark's leaderboard."""
+
+import os
+import signal
+import socket
+import subprocess
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from urllib.parse import quote, urlencode, urlsplit
+
+from somnobench.errors import InputError, redact
+from somnobench.tracking.client import MLFLOW_ENVIRONMENT, is_server, mlflow_client
+from somnobench.tracking.runs import list_results
+from somnobench.workspace import Workspace, WorkspaceLike, open_workspace
+from somnobench_dashboards.wording import provenance
+
+HOST, PORT = "127.0.0.1", 5000
+START_SECONDS, STOP_SECONDS = 180, 10
+_METRICS = ("macro_f1", "macro_f1_low", "macro_f1_high", "kappa", "accuracy", "parameters")
+
+
+def mlflow_address(workspace: Workspace, port: int = PORT) -> str:
+    """Where a browser finds the workspace's runs. It holds no credentials, since links get passed on."""
+    if not is_server(workspace.tracking_uri):
+        return f"http://{HOST}:{port}"
+    parts = urlsplit(workspace.tracking_uri)
+    return f"{parts.scheme}://{parts.netloc.rpartition('@')[2]}{parts.path.rstrip('/')}"
+
+
+def leaderboard_link(address: str, experiment: str, benchmark: str) -> str:
+    """The filter names the benchmark's key, and so never has a user's name to quote."""
+    columns = [f"metrics.`{name}`" for name in _METRICS] + ["tags.`study`"]
+    query = {
+        "searchFilter": f"tags.benchmark = '{benchmark}' and tags.complete = 'true'",
+        "orderByKey": columns[0],
+        "orderByAsc": "false",
+        "selectedColumns": ",".join(columns),
+    }
+    return f"{address}/#/experiments/{experiment}/runs?{urlencode(query, quote_via=quote, safe=',')}"
+
+
+def _links(workspace: Workspace, address: str) -> str:
+    # As on the leaderboard, the candidates inside a nested search are left out.
+    ranked = [r for r in list_results(workspace) if r.entry.complete and not (r.entry.trial and r.entry.trial.search)]
+    found = {(r.entry.benchmark.key, r.experiment_id): r.entry.benchmark for r in ranked}
+    links = [
+        f"\n{provenance(benchmark.side, benchmark.dataset, benchmark.simulated)}: {benchmark.description}\n"
+        + leaderboard_link(address, experiment, key)
+        for (key, experiment), benchmark in sorted(found.items(), key=lambda item: (item[1].dataset, item[1].side))
+    ]
+    return "\n".join([f"MLflow is at {address}", *(links or ["No run is complete yet."])])
+
+
+def _check_port(port: int) -> None:
+    if not 0 < port < 65536:
+        raise InputError(f"There is no port {port}. Give --port from 1 to 65535.")
+    try:
+        socket.create_server((HOST, port)).close()
+    except OSError as error:
+        cause = os.strerror(error.errno or 0).lower()
+        raise InputError(f"Cannot listen on port {port} of {HOST}: {cause}. Choose another with --port.") from None
+
+
+def _listening(port: int) -> bool:
+    with socket.socket() as probe:
+        return probe.connect_ex((HOST, port)) == 0
+
+
+@contextmanager
+def _until_stopped() -> Iterator[None]:
+    """Ctrl-C, SIGTERM and a closed terminal all end the block quietly."""
+    numbers = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+    main = threading.current_thread() is threading.main_thread()
+    heeded = [n for n in numbers if main and (n, signal.getsignal(n)) != (signal.SIGHUP, signal.SIG_IGN)]  # nohup
+    previous = {number: signal.signal(number, signal.default_int_handler) for number in heeded}
+    try:
+        with suppress(KeyboardInterrupt):
+            yield
+    finally:
+        for number, handler in previous.items():
+            signal.signal(number, handler or signal.SIG_DFL)
+
+
+@contextmanager
+def _server(workspace: Workspace, port: int, log: Path) -> Iterator[subprocess.Popen[bytes]]:
+    command = [sys.executable, "-m", "mlflow", "server", "--host", HOST, "--port", str(port), "--workers", "1"]
+    command += ["--no-serve-artifacts", "--default-artifact-root", f"{workspace.storage.url}/artifacts"]
+    # Every user of the machine can read a command line, and the database's URL may hold a password.
+    stores = dict.fromkeys(("MLFLOW_BACKEND_STORE_URI", "MLFLOW_REGISTRY_STORE_URI"), workspace.tracking_uri)
+    log.parent.mkdir(parents=True, exist_ok=True)
+    with log.open("wb") as file:
+        environment = os.environ | MLFLOW_ENVIRONMENT | stores
+        server = subprocess.Popen(
+            command, env=environment, stdin=subprocess.DEVNULL, stdout=file, stderr=file, start_new_session=True
+        )
+    try:
+        yield server
+    finally:
+        try:
+            server.terminate()
+            with suppress(subprocess.TimeoutExpired):
+                server.wait(STOP_SECONDS)
+        finally:  # a second Ctrl-C comes here too
+            with suppress(ProcessLookupError):
+                os.killpg(server.pid, signal.SIGKILL)
+            server.wait()
+
+
+def ui(*, port: int = PORT, workspace: WorkspaceLike = None) -> None:
+    """Serves MLflow to this machine until it is interrupted. If the workspace uses a server, prints its links alone."""
+    home = open_workspace(workspace)
+    address, log = mlflow_address(home, port), home.root / "logs" / f"mlflow-ui-{port}.txt"
+    if is_server(home.tracking_uri):
+        mlflow_client(home)
+        return print(_links(home, address), flush=True)
+    _check_port(port)
+    with _until_stopped():
+        print(f"Starting MLflow. Its log: {log}", flush=True)
+        mlflow_client(home)  # an unreachable database is told in our words, and a new one gets its tables just once
+        with _server(home, port, log) as server:
+            links, deadline = _links(home, address), time.monotonic() + START_SECONDS
+            while server.poll() is None and time.monotonic() < deadline:
+                if _listening(port):
+                    print(f"{links}\n\nCtrl-C stops it.", flush=True)
+                    server.wait()
+                time.sleep(0.1)
+            cause = "did not start in time" if server.poll() is None else "stopped by itself"
+            last = log.read_text(errors="replace").strip().rpartition("\n")[2]
+            raise InputError(redact(f"MLflow {cause}. The last line of {log} is {last!r}. Mend that and try again."))
