@@ -112,6 +112,6 @@ def insights(study: str, *, workspace: WorkspaceLike = None) -> Insights:
         ({"model": e.model, "variant": e.variant, "metric": e.metric, "score": found.value, "ci": list(found[1:3])}, e)
         for e, found in scored
     ]
-    curve = [row | {"train_subjects": entry.train_subjects} for row, entry in rows if entry.train_subjects]
+    curve = [row | {"train_subjects": e.train_subjects, "entry": e.id} for row, e in rows if e.train_subjects]
     audit = [row | {"inflation": entry.audit} for row, entry in rows if entry.audit is not None]
     return Insights(trials, importance, effects, pareto, pd.DataFrame(curve), pd.DataFrame(audit))
