@@ -1,0 +1,60 @@
+"""The result tables that a report is made from."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+
+class Night(NamedTuple):
+    title: str  # "best", "median" or "worst"
+    recording: str
+    score: float
+    labels: np.ndarray  # -1 where unscored
+    stages: np.ndarray
+
+
+@dataclass(frozen=True)
+class RunTables:
+    confusion: np.ndarray  # rows scored, columns predicted; the mean of the seeds
+    subjects: pd.DataFrame  # subject, epochs, and each metric
+    calibration: pd.DataFrame  # a row per bin: confidence, accuracy, epochs
+    nights: Sequence[Night]
+
+
+@dataclass(frozen=True)
+class StudyTables:
+    """Each table is empty where it does not apply."""
+
+    name: str
+    kind: str  # search, bench or ablate
+    state: str
+    dataset: str
+    simulated: bool
+    metric: str
+    methods: str
+    command: str
+    chosen: str | None = None  # of a search: the entry that won on validation scores
+    tested: str | None = None  # and the entry that holds the winner's test score
+    costs: Sequence[str] = ("parameters",)  # the columns of `trials` that the Pareto front trades the score for
+    differences: pd.DataFrame = field(default_factory=pd.DataFrame)
+    trials: pd.DataFrame = field(default_factory=pd.DataFrame)
+    importance: pd.DataFrame = field(default_factory=pd.DataFrame)
+    effects: pd.DataFrame = field(default_factory=pd.DataFrame)
+    pareto: pd.DataFrame = field(default_factory=pd.DataFrame)
+    learning_curve: pd.DataFrame = field(default_factory=pd.DataFrame)
+    audit: pd.DataFrame = field(default_factory=pd.DataFrame)
+    curves: pd.DataFrame = field(default_factory=pd.DataFrame)  # a row per pass: entry, phase, loss, score
+    failures: pd.DataFrame = field(default_factory=pd.DataFrame)  # entry, model, error
+
+
+@dataclass(frozen=True)
+class Results:
+    title: str
+    board: pd.DataFrame  # the leaderboard
+    studies: Sequence[StudyTables]
+    runs: dict[str, RunTables]  # by run id, for the runs that `answers.featured` names
+    published: Sequence[pd.DataFrame]  # a table for each public dataset
+    mlflow: str  # the address of its pages

@@ -1,0 +1,41 @@
+"""The tables behind the report's closer look at a run."""
+
+import numpy as np
+import pandas as pd
+
+from somnobench.evaluation.metrics import METRICS, confusion
+from somnobench.storage import Storage
+from somnobench.tracking.records import Entry
+from somnobench.tracking.run_content import predictions, subject_scores
+from somnobench.training.stored import PROBABILITIES, load_fit
+from somnobench_dashboards.content import Night, RunTables
+
+BINS = 10
+
+
+def calibration(epochs: pd.DataFrame) -> pd.DataFrame:
+    """By the probability of the predicted stage, which after a CRF need not be the likeliest one."""
+    scored = epochs[epochs["label"] >= 0]
+    confidence = scored[PROBABILITIES].to_numpy(float)[np.arange(len(scored)), scored["stage"]]
+    table = pd.DataFrame({"confidence": confidence, "right": (scored["stage"] == scored["label"]).to_numpy()})
+    bins = table.groupby(np.minimum(confidence * BINS, BINS - 1).astype(int))
+    return bins.agg(confidence=("confidence", "mean"), accuracy=("right", "mean"), epochs=("right", "size"))
+
+
+def nights(epochs: pd.DataFrame, metric: str) -> list[Night]:
+    """The best, the median and the worst recording, as far as there are three."""
+    found = []
+    for (_, recording), rows in epochs.groupby(["subject", "recording"], observed=True):
+        labels, stages = rows.sort_values("epoch")[["label", "stage"]].to_numpy(int).T
+        if (labels >= 0).any():
+            found.append(Night("", recording, float(METRICS[metric](confusion(labels, stages))), labels, stages))
+    found.sort(key=lambda night: -night.score)
+    titles = {len(found) // 2: "median", len(found) - 1: "worst", 0: "best"} if len(found) > 1 else {0: "only"}
+    return [found[place]._replace(title=title) for place, title in sorted(titles.items())]
+
+
+def run_tables(storage: Storage, entry: Entry) -> RunTables:
+    epochs = predictions(storage, entry, [load_fit(storage, key) for key in entry.fits])
+    first_seed = epochs[epochs["seed"] == epochs["seed"].min()]
+    matrix = entry.matrices().sum(1).mean(0)
+    return RunTables(matrix, subject_scores(entry), calibration(epochs), nights(first_seed, entry.metric))
