@@ -133,7 +133,7 @@ def test_leave_one_subject_out(home, run, bands):
 
 
 @pytest.mark.parametrize(
-    ("model", "count"), [("ctcnet", 5), ("3dsleepnet", 8), ("bits-sleepnet", 8), ("stgcn", 4), ("ccrrsleepnet", 11)]
+    ("model", "count"), [("ctcnet", 5), ("3dsleepnet", 8), ("bits-sleepnet", 8), ("stgcn", 5), ("ccrrsleepnet", 11)]
 )
 def test_ablate_takes_every_published_variant(run, model, count):
     options = {"folds": 2, "dry_run": True, "settings": {"size": "small"}}
