@@ -22,16 +22,16 @@ class Answer(NamedTuple):
     rivals: pd.DataFrame  # the benchmark on which it was ranked
 
 
-def _ties(runs: pd.DataFrame, noun: str) -> list[str]:
+def _ties(runs: pd.DataFrame, subject: str, noun: str) -> list[str]:
     if len(runs) == 1 or runs.iloc[0]["too_few_subjects"]:
         return []
     names = run_names(runs.to_dict("records"))
     tied = [name for name, same in zip(names[1:], runs["tied"].iloc[1:], strict=True) if same]
     worse = len(runs) - 1 - len(tied)
     if not tied:
-        return [f"It is better than every other {noun} here, by paired tests over subjects."]
+        return [f"{subject} is better than every other {noun} here, by paired tests over subjects."]
     beaten = f" It is better than the other {plural(worse, noun).removeprefix('1 ')}." if worse else ""
-    return [f"It cannot be told from {listing(tied, 4)}.{beaten}"]
+    return [f"{subject} cannot be told from {listing(tied, 4)}.{beaten}"]
 
 
 def _ablation(study: StudyTables) -> list[str]:
@@ -47,7 +47,7 @@ def _ablation(study: StudyTables) -> list[str]:
 def _of_benchmark(runs: pd.DataFrame, studies: Sequence[StudyTables]) -> Answer:
     best, here = runs.iloc[0].to_dict(), set(runs["study"])
     ablations = [study for study in studies if study.kind == "ablate" and study.name in here and len(study.differences)]
-    findings = _ties(runs, "run") + [text for study in ablations for text in _ablation(study)]
+    findings = _ties(runs, "It", "run") + [text for study in ablations for text in _ablation(study)]
     heading = "The only run" if len(runs) == 1 else f"Best of {len(runs):,} runs"
     return Answer(
         f"{heading} on {best['dataset']}", wording.run_name(best), [best], findings, wording.caveats(runs), runs
@@ -75,15 +75,17 @@ def _of_search(study: StudyTables, board: pd.DataFrame) -> Answer | None:
     scores = both.to_dict("records")
     rivals = board[board["benchmark"] == scores[-1]["benchmark"]]
     findings = _against_published(study)
-    if len(chosen):
-        findings += _ties(rivals, "candidate") if scores[-1]["rank"] == 1 else []
-    else:
+    if chosen.empty:
         findings += ["Each outer fold was scored by the winner of its own search, so this scores the search itself."]
+    elif (rank := scores[-1]["rank"]) == 1:
+        findings += _ties(rivals, "On validation it", "candidate")
+    else:  # behind another study's candidates, or one over the limit of size
+        findings += [f"It ranks {rank} of the {len(rivals):,} runs on these validation folds."]
     caveats = wording.caveats(both.head(1))
     if tested.empty:
         caveats.insert(0, "It has no test score.")
     heading = "Winner of" if study.chosen or study.tested else "Best so far of"
-    heading += f" {plural(len(study.trials), 'trial')} in {study.name}, on {study.dataset}"
+    heading += f" {plural(len(study.trials), 'trial')} in the search {study.name}, on {study.dataset}"
     return Answer(heading, wording.run_name(scores[0]), scores, findings, caveats, rivals)
 
 

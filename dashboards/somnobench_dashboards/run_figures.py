@@ -25,8 +25,8 @@ def confusion(matrix: np.ndarray, provenance: str) -> Figure:
         for y, x, fill in zip(rows, columns, fills, strict=True)
     ]
     texts = [
-        f'{share:.0%}<br><span style="font-size:10px">{epochs:,.0f}</span>'
-        for share, epochs in zip(shares.ravel(), matrix.ravel(), strict=True)
+        f'{share:.0%}<br><span style="font-size:10px">{epochs:,.0f}</span>' if matrix[row].any() else ""
+        for row, share, epochs in zip(rows, shares.ravel(), matrix.ravel(), strict=True)
     ]
     layout = {
         "xaxis": axis("Predicted") | named_rows(STAGES) | {"range": [-0.5, 4.5]},

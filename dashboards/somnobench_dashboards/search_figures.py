@@ -6,10 +6,11 @@ import pandas as pd
 from somnobench_dashboards import wording
 from somnobench_dashboards.content import StudyTables
 from somnobench_dashboards.figure import ZERO_LINE, Figure, Spec, axis, label, named_rows, rows_height, scatter, series
-from somnobench_dashboards.palette import BLUE, GREY, INK, ORANGE, SKY, VERMILION
+from somnobench_dashboards.palette import BLUE, INK, MUTED, ORANGE, SKY, VERMILION
 from somnobench_dashboards.wording import COSTS, LABELS, count, score, signed
 
 MOST_ROWS = 14
+_CUT_SHORT = {"pruned": (MUTED, "circle-open"), "failed": (VERMILION, "x")}
 OBSERVATIONAL = "Observational: the sampler chose these settings together. Run ablate for a controlled test."
 
 
@@ -17,8 +18,8 @@ def _dots(trials: pd.DataFrame, colour: str, symbol: str = "circle") -> Spec:
     return {"color": colour, "symbol": symbol, "size": 9 if len(trials) < 100 else 5}
 
 
-def _hover(trials: pd.DataFrame, column: str = "score") -> list[str]:
-    return [f"{r['entry']}, {r['model']}: {score(r[column])}" for r in trials.to_dict("records")]
+def _hover(trials: pd.DataFrame) -> list[str]:
+    return [f"{r.entry}, {r.model}: {score(r.score)}" for r in trials.itertuples()]
 
 
 def progress(study: StudyTables, source: str) -> Figure:
@@ -27,39 +28,31 @@ def progress(study: StudyTables, source: str) -> Figure:
         (u for u in ((3600, "Hours"), (60, "Minutes")) if trials["clock"].max() > 3 * u[0]), (1, "Seconds")
     )
     trials = trials.assign(time=trials["clock"] / size)
-    complete, pruned, failed = (trials[trials["state"] == state] for state in ("finished", "pruned", "failed"))
-    data = [
-        scatter(
-            pruned["time"],
-            pruned["first_fold"],
-            _hover(pruned, "first_fold"),
-            "Pruned: first fold alone",
-            marker=_dots(trials, GREY, "circle-open"),
-        ),
-        scatter(complete["time"], complete["score"], _hover(complete), "Complete", marker=_dots(trials, BLUE)),
-        scatter(
-            failed["time"],
-            np.zeros(len(failed)),
-            [f"{r.entry}: {r.error}" for r in failed.itertuples()],
-            "Failed",
-            marker=_dots(trials, VERMILION, "x"),
-            yaxis="y2",
-        ),
-    ]
+    complete = trials[trials["state"] == "finished"]
+    data = []
     for index, (_, rows) in enumerate(complete.groupby("search")):  # a nested study has a search in each outer fold
         times, best = [*rows["time"], trials["time"].max()], [*rows["score"].cummax(), rows["score"].max()]
         line = {"color": ORANGE, "shape": "hv", "width": 2}
-        data.insert(0, scatter(times, best, name="Best so far" * (not index), mode="lines", line=line))
+        data += [scatter(times, best, name="Best so far" * (not index), mode="lines", line=line)]
+    data += [scatter(complete["time"], complete["score"], _hover(complete), "Complete", marker=_dots(trials, BLUE))]
+    # The score of a few folds is on another scale than that of all, so these trials get rows of their own.
+    ended = [state for state in _CUT_SHORT if (trials["state"] == state).any()]
+    for place, state in enumerate(ended):
+        rows = trials[trials["state"] == state]
+        hover = [f"{r.entry}, {r.model}: {r.error if state == 'failed' else state}" for r in rows.itertuples()]
+        marker = _dots(trials, *_CUT_SHORT[state])
+        data += [scatter(rows["time"], [place] * len(rows), hover, marker=marker, yaxis="y2")]
     layout = {
-        "xaxis": axis(f"{unit} since the start", rangemode="tozero", anchor="y2" if len(failed) else "y"),
-        "yaxis": axis(f"Validation {LABELS[study.metric]}", domain=[0.08 * bool(len(failed)), 1]),
-        "yaxis2": {"domain": [0, 0.07], "visible": False, "fixedrange": True},
+        "xaxis": axis(f"{unit} since the start", rangemode="tozero", anchor="y2" if ended else "y"),
+        "yaxis": axis(f"Validation {LABELS[study.metric]}", domain=[0.1 * len(ended), 1]),
+        "yaxis2": named_rows(ended) | {"domain": [0, 0.08 * len(ended) or 1], "visible": bool(ended)},
     }
-    return Figure("Progress", source, [trace for trace in data if len(trace["x"])], layout, 340, wide=True)
+    return Figure("Progress", source, data, layout, 340, wide=True)
 
 
 def _largest(table: pd.DataFrame, column: str) -> tuple[pd.DataFrame, str]:
     kept = table.loc[table[column].abs().nlargest(MOST_ROWS).index].sort_values(column, ascending=False)
+    kept = kept.assign(setting=kept["setting"].str.removeprefix("model:"))
     return kept, f"The largest {len(kept)} of {len(table)}. " * (len(kept) < len(table))
 
 
@@ -69,12 +62,12 @@ def _bars(values: pd.Series, hover: list[str]) -> Spec:
     return bars | {"width": 0.6, "hovertext": [label(text) for text in hover], "hoverinfo": "text"}
 
 
-def importance(table: pd.DataFrame, source: str, height: int) -> Figure:
+def importance(table: pd.DataFrame, source: str, height: int, wide: bool) -> Figure:
     kept, cut = _largest(table, "importance")
     data = [_bars(kept["importance"], [f"{r.setting}: {r.importance:.0%}" for r in kept.itertuples()])]
     layout = {"xaxis": axis("Share of importance", tickformat=".0%"), "yaxis": named_rows(list(kept["setting"]))}
     note = f"{cut}How much each setting sets the best trials apart on the first fold (PED-ANOVA)."
-    return Figure("Importance of settings", source, data, layout, height, note)
+    return Figure("Importance of settings", source, data, layout, height, note, wide)
 
 
 def effects(table: pd.DataFrame, metric: str, source: str, height: int) -> Figure:
@@ -124,9 +117,10 @@ def training(curves: pd.DataFrame, column: str, title: str, source: str) -> Figu
 def search_figures(study: StudyTables) -> list[Figure]:
     source = wording.provenance("validation", study.dataset, study.simulated)
     figures = [progress(study, source)]
-    height = rows_height(min(MOST_ROWS, max(len(study.importance), len(study.effects))))
-    if len(study.importance):
-        figures += [importance(study.importance, source, height)]
+    important = study.importance.query("importance >= 0.005") if len(study.importance) else study.importance
+    height = rows_height(min(MOST_ROWS, max(len(important), len(study.effects))))
+    if len(important):
+        figures += [importance(important, source, height, wide=study.effects.empty)]
     if len(study.effects):
         figures += [effects(study.effects, study.metric, source, height)]
     if len(study.curves):

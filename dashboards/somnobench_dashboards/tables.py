@@ -82,7 +82,6 @@ def differences_table(frame: pd.DataFrame, provenance: str) -> Table:
 
 
 def pareto_table(front: pd.DataFrame, metric: str, provenance: str) -> Table:
-    settings = [", ".join(f"{name}={wording.setting(v)}" for name, v in each.items()) for each in front["params"]]
     columns = [
         Column("Trial", "entry"),
         Column("Model", "model"),
@@ -90,7 +89,7 @@ def pareto_table(front: pd.DataFrame, metric: str, provenance: str) -> Table:
         *(number(label, name, count) for name, label in COSTS.items()),
         Column("Settings", "params", in_print=False),
     ]
-    return Table("the Pareto front", provenance, front.assign(params=settings), columns)
+    return Table("the Pareto front", provenance, front.assign(params=front["params"].map(wording.settings)), columns)
 
 
 def learning_table(curve: pd.DataFrame, provenance: str) -> Table:

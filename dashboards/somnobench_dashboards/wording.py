@@ -59,8 +59,10 @@ def duration(seconds: float) -> str:
     return next((f"{seconds / size:.1f} {unit}" for size, unit in units if seconds >= size), f"{seconds:.1f} s")
 
 
-def setting(value: object) -> str:
-    return f"{value:.3g}" if isinstance(value, float) else str(value)
+def settings(values: Row) -> str:
+    """A sampled setting's name begins with the choices that led to it, which the list shows anyway."""
+    shown = {name: f"{value:.3g}" if isinstance(value, float) else value for name, value in values.items()}
+    return ", ".join(f"{name.rpartition('/')[2]}={value}" for name, value in shown.items())
 
 
 def model_name(row: Row) -> str:
@@ -89,15 +91,17 @@ def provenance_of(row: Row) -> str:
 
 
 def too_few(subjects: int) -> str:
-    return f"Too few subjects to tell a difference from noise: {subjects}."
+    return f"The scores rest on {plural(subjects, 'subject')}: too few to tell a difference from noise."
 
 
 def caveats(runs: pd.DataFrame) -> list[str]:
     """What a reader must know of these leaderboard rows, which are of one benchmark."""
     first, tuned = runs.iloc[0], run_names(runs[runs["tuned_on_test"] > 0].to_dict("records"))
+    absent = [stage for stage in STAGES if pd.isna(first[f"f1_{stage}"])]
     applying = {
         too_few(first["subjects"]): first["too_few_subjects"],
         "These are validation scores: the best of many is flattered by having been picked.": first["split"] != "test",
+        f"These subjects have no epoch of {listing(absent)}, so macro-F1 averages the other stages.": absent,
         f"Tuned on subjects that are tested here, and so flattered: {listing(tuned)}.": tuned,
         f"The locked subjects have been scored {plural(first['times_scored'], 'time')}.": first["times_scored"],
         ONE_SEED: (runs["seeds"] == 1).any(),
