@@ -1,5 +1,6 @@
 """The storage that the driver and the workers share: a folder, or an S3 prefix."""
 
+import errno
 import hashlib
 import json
 import os
@@ -13,9 +14,11 @@ from pathlib import Path
 from typing import Any
 
 from filelock import FileLock
-from pyarrow import fs
+from pyarrow import ArrowInvalid, fs
 
 from somnobench.errors import DamagedFile, InputError, StorageError, redact
+
+FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 def digest(value: Any) -> str:
@@ -58,60 +61,63 @@ class Storage:
     def describe(self, name: str) -> str:
         return f"{redact(self.url)}/{name}"
 
-    def _locate(self, name: str) -> tuple[fs.FileSystem, str]:
-        system, root = _connect(self.url)
-        return system, f"{root}/{name}".rstrip("/")
+    @contextmanager
+    def _at(self, name: str, action: str = "read") -> Iterator[tuple[fs.FileSystem, str]]:
+        """Where `name` is. A failure in the block is the storage's, so that no trial is blamed for it."""
+        try:
+            system, root = _connect(self.url)
+            yield system, f"{root}/{name}".rstrip("/")
+        except (OSError, ArrowInvalid) as error:
+            if isinstance(error, FileNotFoundError) and action != "write":
+                raise
+            number = getattr(error, "errno", None)
+            remedy = "Free some space" if number in FULL else "Mend the storage or its settings"
+            raise StorageError(
+                f"Cannot {action} {self.describe(name)}: {os.strerror(number) if number else redact(str(error))}. "
+                f"{remedy}, then run the command again. Finished work is kept."
+            ) from error
 
     def exists(self, name: str) -> bool:
-        system, path = self._locate(name)
-        return system.get_file_info(path).type != fs.FileType.NotFound
+        with self._at(name) as (system, path):
+            return system.get_file_info(path).type != fs.FileType.NotFound
 
     def names(self, folder: str) -> list[str]:
         """What lies directly in `folder`, sorted."""
-        system, path = self._locate(folder)
-        found = system.get_file_info(fs.FileSelector(path, allow_not_found=True))
+        with self._at(folder) as (system, path):
+            found = system.get_file_info(fs.FileSelector(path, allow_not_found=True))
         return sorted(info.base_name for info in found if not info.base_name.startswith("."))
 
     def size(self, folder: str) -> int:
-        system, path = self._locate(folder)
-        found = system.get_file_info(fs.FileSelector(path, allow_not_found=True, recursive=True))
+        with self._at(folder) as (system, path):
+            found = system.get_file_info(fs.FileSelector(path, allow_not_found=True, recursive=True))
         return sum(info.size for info in found if info.is_file)
 
     def read(self, name: str) -> bytes:
-        system, path = self._locate(name)
-        with system.open_input_file(path) as file:
+        with self._at(name) as (system, path), system.open_input_file(path) as file:
             return file.readall()
 
     def write(self, name: str, data: bytes) -> None:
-        system, path = self._locate(name)
-        try:
+        with self._at(name, "write") as (system, path):
             if self.is_remote:
                 with system.open_output_stream(path, compression=None) as stream:
                     stream.write(data)
             else:
                 with replacing(Path(path)) as scratch:
                     scratch.write_bytes(data)
-        except OSError as error:
-            cause = os.strerror(error.errno) if error.errno else redact(str(error))
-            raise StorageError(
-                f"Cannot write {self.describe(name)}: {cause}. Free some space or mend the storage, "
-                "then run the command again. Finished work is kept."
-            ) from error
 
     def delete(self, name: str) -> None:
         """Removes a file or a folder, if it is there."""
-        system, path = self._locate(name)
-        with suppress(FileNotFoundError):
-            (system.delete_file if system.get_file_info(path).is_file else system.delete_dir)(path)
+        with self._at(name, "delete") as (system, path), suppress(FileNotFoundError):
+            found = system.get_file_info(path)
+            if found.type != fs.FileType.NotFound:
+                (system.delete_file if found.is_file else system.delete_dir)(path)
 
     def local(self, name: str) -> Path:
         """A path on this machine for a file that never changes. A remote one is fetched once per machine."""
-        system, path = self._locate(name)
         if not self.is_remote:
-            return Path(path)
+            return Path(self.url, name)
         copy = self.cache / "files" / digest(self.url) / name
-        copy.parent.mkdir(parents=True, exist_ok=True)
-        with FileLock(f"{copy}.lock"):
+        with self._at(name, f"copy to {self.cache} the file") as (system, path), FileLock(f"{copy}.lock"):
             if not copy.exists():
                 with replacing(copy) as scratch, system.open_input_file(path) as source, scratch.open("wb") as target:
                     shutil.copyfileobj(source, target, 16 << 20)
@@ -124,18 +130,16 @@ class Storage:
 
     def read_record(self, name: str, version: int) -> dict[str, Any]:
         """What `write_record` stored. Raises `FileNotFoundError`, or `DamagedFile` if it has changed since."""
-        data = self.read(name)
-        try:
-            stored = json.loads(data)
-            newer = stored["format"] > version
-            intact = stored["checksum"] == digest(json.dumps(stored["record"]).encode())
-        except (ValueError, KeyError, TypeError):
-            newer = intact = False
-        if newer:
-            raise InputError(f"{self.describe(name)} was written by a newer Somnobench. Upgrade to open it.")
-        if not intact:
-            raise DamagedFile(
-                f"{self.describe(name)} is damaged. Restore it from a backup, "
-                "or delete it and run the command that made it again."
-            )
-        return stored["record"]
+        # S3 is asked for the size and then for the bytes, so a record that is replaced in between looks damaged.
+        for _ in range(3 if self.is_remote else 1):
+            data = self.read(name)
+            with suppress(ValueError, KeyError, TypeError):
+                stored = json.loads(data)
+                if stored["format"] > version:
+                    raise InputError(f"{self.describe(name)} was written by a newer Somnobench. Upgrade to open it.")
+                if stored["checksum"] == digest(json.dumps(stored["record"]).encode()):
+                    return stored["record"]
+        raise DamagedFile(
+            f"{self.describe(name)} is damaged. Restore it from a backup, "
+            "or delete it and run the command that made it again."
+        )

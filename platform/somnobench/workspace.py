@@ -56,11 +56,17 @@ class Workspace:
                 f"Cannot use {redact(url)} as storage. Give a folder or s3://BUCKET/PREFIX, "
                 "with any credentials in the usual AWS variables."
             )
+        tracking_uri = _server("MLflow", setting("tracking_uri", tracking_uri)) or _sqlite(root / "mlflow.db")
+        optuna_storage = _server("Optuna", setting("optuna_storage", optuna_storage)) or _sqlite(root / "optuna.db")
+        if tracking_uri == optuna_storage:
+            raise InputError(
+                f"MLflow and Optuna cannot share {redact(tracking_uri)}: their tables clash. Give each a database."
+            )
         self.__dict__.update(
             root=root,
             storage=Storage(url, Path(os.environ.get("SOMNOBENCH_CACHE") or root / "cache")),
-            tracking_uri=setting("tracking_uri", tracking_uri) or _sqlite(root / "mlflow.db"),
-            optuna_storage=setting("optuna_storage", optuna_storage) or _sqlite(root / "optuna.db"),
+            tracking_uri=tracking_uri,
+            optuna_storage=optuna_storage,
             address=setting("address", address) or None,
         )
 
@@ -73,6 +79,13 @@ WorkspaceLike = Workspace | str | Path | None
 
 def _sqlite(path: Path) -> str:
     return f"sqlite:///{path}"
+
+
+def _server(what: str, url: str) -> str:
+    # A driver would take the rest of such a password for the host, and show it in its errors.
+    if re.match(r"[^/]*//[^/]*@[^/]*@|[^/]*//[^/@:]*:[^/@]*/[^?]*@", url):
+        raise InputError(f"The password in {what}'s URL holds @ or /. Write them as %40 and %2F.")
+    return re.sub(r"^postgres(ql)?://", "postgresql+psycopg://", url)  # the driver that the cluster extra installs
 
 
 def open_workspace(workspace: WorkspaceLike) -> Workspace:

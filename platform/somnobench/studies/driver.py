@@ -1,31 +1,35 @@
 """Takes a study from its definition to its end: checks, lock, Ray, records."""
 
 import json
+import shlex
 import time
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import cached_property
+from pathlib import Path
+from threading import Event
 from typing import Any
 
-from somnobench.errors import InputError, StudyFailed, warn
+from somnobench.errors import InputError, StudyFailed, redact, warn
 from somnobench.storage import digest
-from somnobench.studies.cluster import Capacity, check_capacity, connect
+from somnobench.studies.cluster import Capacity, check_capacity, connect, live_nodes
 from somnobench.studies.interrupts import Interrupts
-from somnobench.studies.options import DEFAULTS, StudyOptions, command_line
+from somnobench.studies.options import DEFAULTS, StudyOptions, command_line, flag
 from somnobench.studies.plan import Plan
 from somnobench.studies.progress import Display, chatter_to
 from somnobench.tracking.client import mlflow_client, reaching
-from somnobench.tracking.lease import holding
+from somnobench.tracking.lease import AlreadyRunning, holding
 from somnobench.tracking.mirror import Mirror, stop_records
 from somnobench.tracking.optuna_copy import optuna_database
-from somnobench.tracking.records import Study, load_study, save_study, study_names
+from somnobench.tracking.records import Entry, Study, load_study, save_study, study_names
 from somnobench.training.fit import library_versions
 from somnobench.training.spec import RESULTS_VERSION
 from somnobench.workspace import Workspace, check_name
 
 _SHARED = ("protocol", "folds", "seeds", "split_seed", "passes", "metric", "channels", "precision", "settings")
+_LAGS = "{} is not up to date. Nothing is lost: the next `somnobench leaderboard` brings it up to date."
 
 
 @dataclass
@@ -105,7 +109,9 @@ class Workers:
 
     @cached_property
     def capacity(self) -> Capacity:
-        self.interrupts.ray_outlives = not self.stack.enter_context(connect(self.address))
+        with self.interrupts.deferred():  # a Ray that is half started cannot be shut down
+            self.interrupts.ray_outlives = not self.stack.enter_context(connect(self.address))
+        self.embedded &= len(live_nodes()) == 1  # the caller may have joined a cluster
         return check_capacity(self.workspace.storage, self.options, self.embedded)
 
     def run(self, plan: Plan, display: Display, minutes: float | None = None) -> None:
@@ -119,7 +125,7 @@ class Workers:
         for note in capacity.notes:
             display.say(note)
         with display.following(plan, minutes):
-            run_trials(plan, capacity, self.embedded, self.interrupts)
+            run_trials(plan, capacity, self.embedded, self.interrupts, display.say)
 
 
 @contextmanager
@@ -143,9 +149,51 @@ def _stored(workspace: Workspace, request: Request) -> Study | None:
     return study
 
 
+def _resume_command(workspace: Workspace, request: Request) -> str:
+    """The study's command, with where and how it ran. A URL that holds a password is left to the environment."""
+    root = workspace.root
+    stores = {"--storage": workspace.storage.url, "--tracking-uri": workspace.tracking_uri}
+    stores |= {"--optuna-storage": workspace.optuna_storage}
+    own = (str(root / "storage"), f"sqlite:///{root / 'mlflow.db'}", f"sqlite:///{root / 'optuna.db'}")
+    words = ["somnobench"] + ["--workspace", str(root)] * (root != Path("workspace").resolve())
+    words += [word for name, url in stores.items() if url not in own and redact(url) == url for word in (name, url)]
+    words += shlex.split(request.draft("").command)[1:]
+    options: dict[str, Any] = {**request.options, "address": request.options["address"] or workspace.address}
+    for name in ("address", "gpus_per_trial", "cpus_per_trial", "parallel", "autoscale"):
+        if options[name] != DEFAULTS.get(name):
+            words += [flag(name)] + [str(options[name])] * (name != "autoscale")
+    return shlex.join(words)
+
+
+def _carry_out(plan: Plan, workers: Workers, display: Display, minutes: float | None, lost: Event) -> list[str]:
+    """Runs the plan, and leaves no record running however it ends. Names the stores that lag."""
+    workspace, study = workers.workspace, plan.study
+    mirror = Mirror(workspace, study, list(plan.entries.values()))
+
+    def copy(entry: Entry) -> None:
+        if lost.is_set():
+            raise AlreadyRunning(f"Another workspace took over the study {study.name!r} while this one was silent.")
+        mirror.changed(entry)
+
+    plan.listeners.append(copy)
+    try:
+        workers.run(plan, display, minutes)
+        plan.conclude()
+        study.state = "finished" if study.winner and plan.entries[study.winner].complete else "failed"
+        stop_records(workspace, study, list(plan.entries.values()), mirror)
+    except BaseException:
+        with suppress(InputError):  # it would hide the first error
+            if not lost.is_set():
+                stop_records(workspace, study, list(plan.entries.values()), mirror)
+        for store in mirror.close(patience=10):
+            display.say(_LAGS.format(store))
+        raise
+    return mirror.close(patience=30)
+
+
 def run_study(workspace: Workspace, request: Request, make_plan: Callable[[Study], Plan]) -> Study:
     name, options, display = request.name, request.options, Display(request.options["progress"])
-    with holding(workspace, name):
+    with holding(workspace, name) as lost:
         stored = _stored(workspace, request)
         check_mlflow(workspace)
         if request.kind == "search":
@@ -153,7 +201,6 @@ def run_study(workspace: Workspace, request: Request, make_plan: Callable[[Study
         display.say(f"{'Resuming' if stored else 'Starting'} {name}. Its log: {workspace.root / 'logs' / name}.log")
         for note in request.notes:
             display.say(note)
-        mirror, plan = None, None
         try:
             with working(workspace, options, name) as workers:
                 precision = stored.precision if stored else options["precision"]
@@ -164,23 +211,12 @@ def run_study(workspace: Workspace, request: Request, make_plan: Callable[[Study
                 study.state, study.updated = "running", time.time()
                 save_study(workspace.storage, study)
                 plan = make_plan(study)
-                mirror = Mirror(workspace, study, list(plan.entries.values()))
-                plan.listeners.append(mirror.changed)
-                try:
-                    workers.run(plan, display, request.minutes)
-                    plan.conclude()
-                    study.state = "finished" if study.winner and plan.entries[study.winner].complete else "failed"
-                finally:
-                    with suppress(InputError) if study.state == "running" else ExitStack():
-                        for entry in stop_records(workspace, study, list(plan.entries.values())):
-                            mirror.changed(entry)
-                    lagging = mirror.close(patience=30 if study.state != "stopped" else 3)
+                lagging = _carry_out(plan, workers, display, request.minutes, lost)
         except KeyboardInterrupt:
-            command = request.draft("").command
-            display.say(f"Stopped. Finished fits are kept. To resume, run the same command again:\n  {command}")
+            display.say(f"Stopped. Finished fits are kept. To resume:\n  {_resume_command(workspace, request)}")
             raise
     for store in lagging:
-        warn(f"{store} is not up to date. Nothing is lost: the next `somnobench leaderboard` brings it up to date.")
+        warn(_LAGS.format(store))
     failed = [entry for entry in plan.entries.values() if entry.state == "failed"]
     if study.state == "failed":
         cause = f"{failed[-1].id} failed with: {failed[-1].error}" if failed else "no candidate is within --max-params"

@@ -1,12 +1,10 @@
-"""Ctrl-C and SIGTERM, which both end a study with `KeyboardInterrupt`."""
+"""Ctrl-C, SIGTERM and a closed terminal, which all end a study with `KeyboardInterrupt`."""
 
 import signal
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
-
-_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
 
 class _Stop(Exception):
@@ -18,6 +16,9 @@ class Interrupts:
         self.received = self.deferring = False
         self.ray_outlives = False  # otherwise Ray's shutdown ends the workers, and sooner than Tune would
         self.previous: dict[int, Any] = {}
+        self.signals = [signal.SIGINT, signal.SIGTERM]
+        if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # as it is under nohup
+            self.signals.append(signal.SIGHUP)
 
     def _handle(self, number: int, frame: Any) -> None:
         insists, self.received = self.received, True
@@ -26,7 +27,7 @@ class Interrupts:
 
     def _install(self) -> None:
         if threading.current_thread() is threading.main_thread():
-            for number in _SIGNALS:
+            for number in self.signals:
                 self.previous.setdefault(number, signal.signal(number, self._handle))
 
     def __enter__(self) -> "Interrupts":
@@ -40,7 +41,6 @@ class Interrupts:
     @contextmanager
     def deferred(self) -> Iterator[None]:
         """Within the block, a first signal takes effect at the next `check`."""
-        self._install()  # again, because `ray.init` puts in a handler of its own
         self.deferring = True
         try:
             yield
@@ -49,6 +49,7 @@ class Interrupts:
             raise KeyboardInterrupt from None
         finally:
             self.deferring = False
+            self._install()  # again, because `ray.init` puts in a handler of its own
 
     def check(self) -> None:
         if self.received:

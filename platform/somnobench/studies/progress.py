@@ -2,10 +2,12 @@
 
 import io
 import logging
+import os
 import sys
 import time
+import weakref
 from collections.abc import Iterator
-from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
+from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout, suppress
 from pathlib import Path
 
 from rich.console import Console
@@ -34,6 +36,18 @@ class _Log(io.TextIOBase):
 
 
 @contextmanager
+def _diverted(descriptor: int, log: _Log) -> Iterator[None]:
+    """Ray's C++ and its child processes write to the descriptors, past Python's streams."""
+    original = os.dup(descriptor)
+    os.dup2(log.fileno(), descriptor)
+    try:
+        yield
+    finally:
+        os.dup2(original, descriptor)
+        os.close(original)
+
+
+@contextmanager
 def chatter_to(path: Path) -> Iterator[None]:
     """Sends what the libraries print and log to a file, without passwords."""
     log = _Log(path)
@@ -43,7 +57,12 @@ def chatter_to(path: Path) -> Iterator[None]:
     for logger, _, _ in before:
         logger.handlers, logger.propagate = [handler], False
     try:
-        with log.file, redirect_stdout(log), redirect_stderr(log):  # type: ignore[type-var]
+        with log.file, ExitStack() as stack:
+            for descriptor, stream in ((1, sys.stdout), (2, sys.stderr)):
+                stream.flush()
+                stack.enter_context(_diverted(descriptor, log))
+            stack.enter_context(redirect_stdout(log))  # type: ignore[type-var]
+            stack.enter_context(redirect_stderr(log))  # type: ignore[type-var]
             yield
     finally:
         for logger, handlers, propagate in before:
@@ -60,7 +79,11 @@ class Display:
     """A live bar on a terminal or in a notebook, and plain lines elsewhere; all on standard error."""
 
     def __init__(self, enabled: bool) -> None:
-        self.console = Console(file=sys.stderr, quiet=not enabled, markup=False, highlight=False, soft_wrap=True)
+        file = sys.stderr
+        if file is sys.__stderr__:  # its descriptor is about to be diverted to the log
+            file = os.fdopen(os.dup(2), "w", encoding=file.encoding, errors="replace")
+            weakref.finalize(self, file.close)
+        self.console = Console(file=file, quiet=not enabled, markup=False, highlight=False, soft_wrap=True)
         self.live = self.console.is_terminal or self.console.is_jupyter
         self.told: set[str] = set()
 

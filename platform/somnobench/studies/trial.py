@@ -1,8 +1,8 @@
 """What runs on a worker."""
 
 import errno
-import getpass
 import os
+import platform
 import tempfile
 import traceback
 from dataclasses import replace
@@ -14,17 +14,21 @@ import torch
 from ray import tune
 
 from somnobench.errors import StorageError, redact
+from somnobench.storage import FULL
+from somnobench.studies.cluster import faults_of, own_version
 from somnobench.training.device import tune_process
 from somnobench.training.fit import run_fit
 
-_STORAGE_ERRORS = (errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EFBIG)
+CHECKPOINT_VARIABLE = "SOMNOBENCH_CHECKPOINT_SECONDS"
 
 
 def _node_cache() -> Path:
     if folder := os.environ.get("SOMNOBENCH_CACHE"):
         return Path(folder)
-    cache = Path(tempfile.gettempdir()) / f"somnobench-{getpass.getuser()}"
-    cache.mkdir(mode=0o700, exist_ok=True)  # it holds patients' signals
+    cache = Path(tempfile.gettempdir()) / f"somnobench-{os.getuid()}"
+    cache.mkdir(mode=0o700, exist_ok=True)  # it holds patients' signals, and code that is run
+    if cache.lstat().st_uid != os.getuid():
+        raise StorageError(f"{cache} belongs to another user. Set SOMNOBENCH_CACHE on that node.")
     return cache
 
 
@@ -37,6 +41,13 @@ class FitTrial(tune.Trainable):
         self.device = torch.device("cuda" if gpus and torch.cuda.is_available() else "cpu")
         node = ray.get_runtime_context().get_node_id()[:8]
         os.environ["SOMNOBENCH_NODE"] = node + "".join(f" gpu{gpu}" for gpu in gpus)
+        if config["checkpoint_seconds"]:
+            os.environ[CHECKPOINT_VARIABLE] = config["checkpoint_seconds"]
+        # A node that joined after the study began has not been checked yet.
+        if faults := faults_of(
+            own_version(), config["version"], config["storage"], config["storage"].exists("datasets")
+        ):
+            raise StorageError(f"The node {platform.node()} ({node}) {faults}")
         self.reset_config(config)
 
     def reset_config(self, new_config: dict[str, Any]) -> bool:
@@ -50,7 +61,8 @@ class FitTrial(tune.Trainable):
         try:
             return {"fit": run_fit(next(self.specs), self.store, self.device).key}
         except Exception as error:
-            fatal = isinstance(error, StorageError) or (isinstance(error, OSError) and error.errno in _STORAGE_ERRORS)
+            full = isinstance(error, OSError) and error.errno in (*FULL, errno.EROFS)
+            fatal = full or isinstance(error, StorageError)
             cause = str(error) if isinstance(error, StorageError) else f"{type(error).__name__}: {error}"
             if fatal and isinstance(error, OSError):
                 cause = f"A worker cannot write to {self.store.cache}: {error.strerror}. Free some space there."

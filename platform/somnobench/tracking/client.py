@@ -51,16 +51,21 @@ def reaching(what: str, url: str) -> Iterator[None]:
     except InputError:
         raise
     except Exception as error:
-        cause = (str(error).strip() or type(error).__name__).splitlines()[0][:300]
-        message = f"Cannot use {what} at {url}: {cause}. Check the address, and that the server is up."
-        raise InputError(redact(message)) from None
+        cause = (redact(str(error)).strip() or type(error).__name__).splitlines()[0][:300]
+        remedy = "Check the address, and that the server is up"
+        if isinstance(error, ImportError):
+            remedy = "Install it; the extra somnobench[cluster] brings psycopg and boto3"
+        raise InputError(f"Cannot use {what} at {redact(url)}: {cause}. {remedy}.") from None
+
+
+def connect_arguments(url: str) -> dict[str, int]:
+    return {"connect_timeout": 10} if url.startswith(("postgresql", "mysql")) else {}
 
 
 def check_database(url: str) -> None:
     from sqlalchemy import NullPool, create_engine
 
-    options = {"connect_timeout": 10} if url.startswith(("postgresql", "mysql")) else {}
-    create_engine(url, connect_args=options, poolclass=NullPool).connect().close()
+    create_engine(url, connect_args=connect_arguments(url), poolclass=NullPool).connect().close()
 
 
 @contextmanager

@@ -45,8 +45,10 @@ class AlreadyRunning(InputError):
 
 
 @contextmanager
-def holding(workspace: Workspace, study: str, patience: float = 2) -> Iterator[None]:
-    name, lock, done = f"studies/{study}/lease.json", _lock(workspace, study), threading.Event()
+def holding(workspace: Workspace, study: str, patience: float = 2) -> Iterator[threading.Event]:
+    """Yields an event that is set if another driver takes over, as one may while this machine sleeps."""
+    name, lock = f"studies/{study}/lease.json", _lock(workspace, study)
+    done, lost = threading.Event(), threading.Event()
     advice = f"Follow it with `somnobench status {study}`, or give another --name."
 
     def beat() -> None:
@@ -55,6 +57,8 @@ def holding(workspace: Workspace, study: str, patience: float = 2) -> Iterator[N
     def keep_beating() -> None:
         while not done.wait(HEARTBEAT_SECONDS):
             with suppress(InputError):  # the study's own writes report a storage that fails
+                if _held_elsewhere(workspace, study):
+                    return lost.set()
                 beat()
 
     try:
@@ -72,9 +76,10 @@ def holding(workspace: Workspace, study: str, patience: float = 2) -> Iterator[N
         thread = threading.Thread(target=keep_beating, daemon=True)
         thread.start()
         try:
-            yield
+            yield lost
         finally:
             done.set()
             thread.join()
-            with suppress(OSError):
-                workspace.storage.delete(name)
+            with suppress(InputError):
+                if not _held_elsewhere(workspace, study):
+                    workspace.storage.delete(name)

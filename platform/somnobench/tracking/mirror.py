@@ -73,7 +73,7 @@ class Mirror:
         except Exception as error:
             if kind not in self.problems:
                 log.warning("%s is away; training goes on", kind.name, exc_info=True)
-            self.problems[kind] = redact(f"{kind.name} ({str(error).strip().partition(chr(10))[0][:200]})")
+            self.problems[kind] = f"{kind.name} ({redact(str(error)).strip().partition(chr(10))[0][:200]})"
 
     def close(self, patience: float) -> list[str]:
         """Waits for a last round, until it has made no headway for `patience` seconds. Names the stores that lag."""
@@ -85,17 +85,19 @@ class Mirror:
         return list(self.problems.values()) or ["MLflow"] * self.thread.is_alive()
 
 
-def stop_records(workspace: Workspace, study: Study, entries: list[Entry]) -> list[Entry]:
-    """Marks what a driver left running as waiting, and returns those entries."""
+def stop_records(workspace: Workspace, study: Study, entries: list[Entry], mirror: Mirror | None = None) -> None:
+    """Marks what a driver left running as waiting. The mirror hears of it even if the storage then fails."""
     left = [entry for entry in entries if entry.state == "running"]
-    for entry in left:
-        entry.state, entry.running = "waiting", 0
-        save_entry(workspace.storage, entry)
     if study.state == "running":
         study.state = "stopped"
     study.updated = time.time()
+    for entry in left:
+        entry.state, entry.running = "waiting", 0
+        if mirror:
+            mirror.changed(entry)
+    for entry in left:
+        save_entry(workspace.storage, entry)
     save_study(workspace.storage, study)
-    return left
 
 
 def catch_up(workspace: Workspace) -> None:

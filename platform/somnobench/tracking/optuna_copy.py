@@ -8,7 +8,7 @@ import optuna
 from optuna.distributions import json_to_distribution
 from optuna.trial import FrozenTrial, TrialState
 
-from somnobench.tracking.client import check_database, creating_tables, reaching
+from somnobench.tracking.client import check_database, connect_arguments, creating_tables, reaching
 from somnobench.tracking.records import Entry, Study, load_entries
 from somnobench.workspace import Workspace
 
@@ -39,7 +39,8 @@ def optuna_database(workspace: Workspace) -> optuna.storages.RDBStorage:
     url = workspace.optuna_storage
     with reaching("Optuna's database", url), creating_tables(workspace):
         check_database(url)
-        return optuna.storages.RDBStorage(url, engine_kwargs={"pool_pre_ping": True})
+        options = {"pool_pre_ping": True, "connect_args": connect_arguments(url)}
+        return optuna.storages.RDBStorage(url, engine_kwargs=options)
 
 
 class OptunaCopy:
@@ -73,7 +74,7 @@ class OptunaCopy:
         held = trials.get(entry.id)
         if held is None:
             trials[entry.id] = database.get_trial(database.create_new_trial(study_id, wanted))
-        elif not entry.ended or (held.state, held.values) == (wanted.state, wanted.values):
+        elif (held.state, held.values) == (wanted.state, wanted.values):
             return
         elif held.state == TrialState.WAITING:
             trial_id = database.get_trial_id_from_study_id_trial_number(study_id, held.number)
