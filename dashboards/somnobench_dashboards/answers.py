@@ -48,10 +48,9 @@ def _of_benchmark(runs: pd.DataFrame, studies: Sequence[StudyTables]) -> Answer:
     best, here = runs.iloc[0].to_dict(), set(runs["study"])
     ablations = [study for study in studies if study.kind == "ablate" and study.name in here and len(study.differences)]
     findings = _ties(runs, "It", "run") + [text for study in ablations for text in _ablation(study)]
+    name = run_names(runs.to_dict("records"))[0]
     heading = "The only run" if len(runs) == 1 else f"Best of {len(runs):,} runs"
-    return Answer(
-        f"{heading} on {best['dataset']}", wording.run_name(best), [best], findings, wording.caveats(runs), runs
-    )
+    return Answer(f"{heading} on {best['dataset']}", name, [best], findings, wording.caveats(runs), runs)
 
 
 def _against_published(study: StudyTables) -> list[str]:
@@ -78,14 +77,14 @@ def _of_search(study: StudyTables, board: pd.DataFrame) -> Answer | None:
     if chosen.empty:
         findings += ["Each outer fold was scored by the winner of its own search, so this scores the search itself."]
     elif (rank := scores[-1]["rank"]) == 1:
-        findings += _ties(rivals, "On validation it", "candidate")
+        findings += _ties(rivals, "On validation it", "complete candidate")
     else:  # behind another study's candidates, or one over the limit of size
         findings += [f"It ranks {rank} of the {len(rivals):,} runs on these validation folds."]
     caveats = wording.caveats(both.head(1))
     if tested.empty:
         caveats.insert(0, "It has no test score.")
     heading = "Winner of" if study.chosen or study.tested else "Best so far of"
-    heading += f" {plural(len(study.trials), 'trial')} in the search {study.name}, on {study.dataset}"
+    heading += f" {plural(len(study.trials), 'trial')} on {study.dataset}, study {study.name}"
     return Answer(heading, wording.run_name(scores[0]), scores, findings, caveats, rivals)
 
 

@@ -56,9 +56,10 @@ def _plain(value: Any) -> Any:
 
 
 def label(text: object, most: int = 200) -> str:
-    """Plotly reads tags and entities in any text that it shows. A long name loses its middle: ends tell names apart."""
+    """Plotly reads tags, entities and $maths$ in any text. A long name loses its middle: the ends tell names apart."""
     text = printable(text)
-    return escape(text if len(text) <= most else f"{text[: most // 2]}…{text[-(most // 2) :]}", quote=False)
+    text = text if len(text) <= most else f"{text[: most // 2]}…{text[-(most // 2) :]}"
+    return escape(text, quote=False).replace("$", "&#36;")
 
 
 def scatter(x: Any, y: Any, hover: Iterable[str] = (), name: str = "", mode: str = "markers", **more: Any) -> Spec:

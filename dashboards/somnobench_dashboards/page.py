@@ -39,10 +39,11 @@ def _source(study: StudyTables, split: str) -> str:
 
 
 def _differences(studies: Sequence[StudyTables]) -> Iterator[Part]:
-    for study in studies:
+    for study in sorted(studies, key=lambda study: study.kind != "ablate"):
         if len(table := study.differences):
             source = _source(study, table["split"].iloc[0])
-            yield Part(study.name, [forest(table, source), tables.differences_table(table, source)])
+            plots = [forest(table, source)] if study.kind == "ablate" else []
+            yield Part(study.name, [*plots, tables.differences_table(table, source)])
 
 
 def _searches(studies: Sequence[StudyTables]) -> Iterator[Part]:

@@ -67,7 +67,7 @@
   });
 
   on("change", "#run", (select) => {
-    document.querySelectorAll(".run").forEach((run, index) => (run.hidden = index !== select.selectedIndex));
+    document.querySelectorAll(".look").forEach((look, index) => (look.hidden = index !== select.selectedIndex));
     dispatchEvent(new Event("resize")); // a hidden figure misses changes of the window's size
   });
 

@@ -66,7 +66,9 @@ def importance(table: pd.DataFrame, source: str, height: int, wide: bool) -> Fig
     kept, cut = _largest(table, "importance")
     data = [_bars(kept["importance"], [f"{r.setting}: {r.importance:.0%}" for r in kept.itertuples()])]
     layout = {"xaxis": axis("Share of importance", tickformat=".0%"), "yaxis": named_rows(list(kept["setting"]))}
-    note = f"{cut}How much each setting sets the best trials apart on the first fold (PED-ANOVA)."
+    note = (
+        f"{cut}How much each setting sets the best trials apart on the first fold (PED-ANOVA). Rough with few trials."
+    )
     return Figure("Importance of settings", source, data, layout, height, note, wide)
 
 
@@ -124,7 +126,8 @@ def search_figures(study: StudyTables) -> list[Figure]:
     if len(study.effects):
         figures += [effects(study.effects, study.metric, source, height)]
     if len(study.curves):
-        figures += [training(study.curves, "loss", "Training loss", source)]
+        trained = wording.provenance("training", study.dataset, study.simulated)
+        figures += [training(study.curves, "loss", "Training loss", trained)]
         figures += [training(study.curves, "score", f"Inner validation {LABELS[study.metric]}", source)]
     if len(study.pareto):
         figures += [pareto(study, cost, source) for cost in study.costs]

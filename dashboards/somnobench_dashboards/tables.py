@@ -76,7 +76,7 @@ def differences_table(frame: pd.DataFrame, provenance: str) -> Table:
         number("p (Holm)", "p_value", wording.p_value),
     ]
     paired = "Paired over subjects. The p-values are corrected for their number; the intervals are not."
-    note = wording.too_few(first["subjects"]) if frame["p_value"].isna().all() else paired
+    note = wording.too_few(first["split"], first["subjects"]) if frame["p_value"].isna().all() else paired
     title = f"difference in {label} from {first['baseline']} ({score(first['baseline_score'])})"
     return Table(title, provenance, frame, columns, [note])
 

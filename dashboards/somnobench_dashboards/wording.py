@@ -1,6 +1,7 @@
 """How scores, runs and caveats are put into words, alike in pages, figures and exports."""
 
 import math
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -11,7 +12,7 @@ STAGES = ("W", "N1", "N2", "N3", "REM")
 LABELS = {"macro_f1": "macro-F1", "kappa": "kappa", "accuracy": "accuracy"}
 COSTS = {"parameters": "Parameters", "operations": "Operations per epoch", "latency_ms": "CPU ms per epoch"}
 MISSING = "n/a"
-ONE_SEED = "With one seed, this holds for these trained weights only; --seeds 3 averages over training noise."
+ONE_SEED = "With one seed, this holds for these trained weights only; more seeds would average over training noise."
 
 
 def printable(text: object) -> str:
@@ -75,10 +76,11 @@ def run_name(row: Row) -> str:
 
 
 def run_names(rows: Sequence[Row]) -> list[str]:
-    """With the study too, where two would be alike."""
-    names = pd.Series([run_name(row) for row in rows])
-    alike = names.duplicated(keep=False)
-    return [f"{name} [{row['study']}]" if same else name for name, same, row in zip(names, alike, rows, strict=True)]
+    """As short as tells them apart: "full" shows only beside other variants, and the study only beside a namesake."""
+    models = Counter(map(model_name, rows))
+    names = [f"{model_name(row)} {row['variant']}" if models[model_name(row)] > 1 else run_name(row) for row in rows]
+    uses = Counter(names)
+    return [f"{name} [{row['study']}]" if uses[name] > 1 else name for name, row in zip(names, rows, strict=True)]
 
 
 def provenance(split: str, dataset: str, simulated: bool) -> str:
@@ -90,8 +92,8 @@ def provenance_of(row: Row) -> str:
     return provenance(row["split"], row["dataset"], row["simulated"])
 
 
-def too_few(subjects: int) -> str:
-    return f"The scores rest on {plural(subjects, 'subject')}: too few to tell a difference from noise."
+def too_few(split: str, subjects: int) -> str:
+    return f"The {split} scores rest on {plural(subjects, 'subject')}: too few to tell a difference from noise."
 
 
 def caveats(runs: pd.DataFrame) -> list[str]:
@@ -99,7 +101,7 @@ def caveats(runs: pd.DataFrame) -> list[str]:
     first, tuned = runs.iloc[0], run_names(runs[runs["tuned_on_test"] > 0].to_dict("records"))
     absent = [stage for stage in STAGES if pd.isna(first[f"f1_{stage}"])]
     applying = {
-        too_few(first["subjects"]): first["too_few_subjects"],
+        too_few(first["split"], first["subjects"]): first["too_few_subjects"],
         "These are validation scores: the best of many is flattered by having been picked.": first["split"] != "test",
         f"These subjects have no epoch of {listing(absent)}, so macro-F1 averages the other stages.": absent,
         f"Tuned on subjects that are tested here, and so flattered: {listing(tuned)}.": tuned,

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from somnobench.data.dataset import Dataset
 from somnobench.tracking.records import Entry, Study
-from somnobench_dashboards.wording import LABELS, listing, plural
+from somnobench_dashboards.wording import LABELS, listing, model_name, plural, run_name
 
 _SAMPLERS = {"tpe": "a tree-structured Parzen estimator", "random": "random sampling", "nsga2": "NSGA-II"}
 _PRUNERS = {"halving": "successive halving", "median": "the median rule"}
@@ -43,14 +43,17 @@ def _search(study: Study, entries: Sequence[Entry]) -> list[str]:
         said += [f"The winners were retrained and tested by {text}." for text in tests[:1]]
     elif trials:
         said += [f"Candidates were ranked by {trials[0].benchmark.description}."]
-        said += [f"The winner was retrained and tested on the {text}, who played no part in it." for text in tests[:1]]
+        said += [
+            f"The winner was retrained once and tested on {text}, who had no part in the choice." for text in tests[:1]
+        ]
         said += ["No subjects were scored beyond those, so the winner's score is optimistic."] * (not tests)
     return said
 
 
 def _comparison(study: Study, entries: Sequence[Entry]) -> list[str]:
-    sized = {entry.model + f" ({entry.size} size)" * (entry.size not in ("", "published")): None for entry in entries}
-    models = listing(list(sized), len(sized))
+    rows = [{"model": entry.model, "size": entry.size, "variant": entry.variant} for entry in entries]
+    names = [*dict.fromkeys(map(model_name if study.kind == "ablate" else run_name, rows))]
+    models = listing(names, len(names))
     protocols = [*dict.fromkeys(entry.benchmark.description for entry in entries)]
     what = f"{plural(len(entries), 'variant')} of {models}" if study.kind == "ablate" else models
     said = [f"We evaluated {what} on the same {'splits' if len(protocols) > 1 else 'split'}: {'; '.join(protocols)}."]
@@ -68,7 +71,7 @@ def methods(study: Study, dataset: Dataset, entries: Sequence[Entry]) -> str:
         _data(dataset, entries),
         *(_search if study.kind == "search" else _comparison)(study, entries),
         f"All recordings of a subject stayed on one side of every split (split seed {settings['split_seed']}), and "
-        "checkpoints were chosen on validation subjects taken from the training side.",
+        "any choice of checkpoint was made on validation subjects taken from the training side.",
         f"{repeated} was trained in {study.precision} with "
         + ("one seed (0)" if seeds == 1 else f"{seeds} seeds (0 to {seeds - 1})")
         + (f", for at most {settings['passes']} passes in each phase" if settings["passes"] else "")
