@@ -101,9 +101,9 @@ def predictions(storage: Storage, entry: Entry, fits: list[Fit]) -> pd.DataFrame
 def artifacts(storage: Storage, entry: Entry, fits: list[Fit]) -> dict[str, bytes]:
     files = {"recipe.yaml": yaml.safe_dump(entry.recipe, sort_keys=False).encode()} if entry.recipe else {}
     if fits:
-        summary = [
-            fit.model_dump(mode="json", include={"key", "spec", "device", "seconds", "versions"}) for fit in fits
-        ]
+        shown: dict[str, Any] = dict.fromkeys(("key", "spec", "device", "node", "seconds", "versions"), True)
+        shown["phases"] = {"__all__": {"micro_batches", "resumed_at"}}
+        summary = [fit.model_dump(mode="json", include=shown) for fit in fits]
         files["fits.json"] = json.dumps(summary, indent=1).encode()
         files["predictions.parquet"] = predictions(storage, entry, fits).to_parquet()
     if entry.complete:
