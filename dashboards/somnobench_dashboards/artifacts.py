@@ -44,7 +44,7 @@ def confusion_svg(matrix: np.ndarray, provenance: str) -> bytes:
         x, y, (fill, ink) = left + column * width, top + row * height, shade(share)
         parts += [
             f'<rect x="{x}" y="{y}" width="{width}" height="{height}" fill="{fill}" stroke="white" stroke-width="2"/>',
-            _text(x + width / 2, y + 29, f"{share:.0%}", fill=ink, more='font-size="16"'),
+            _text(x + width / 2, y + 29, f"{share:.0%}" if matrix[row].any() else "", fill=ink, more='font-size="16"'),
             _text(x + width / 2, y + 46, f"{matrix[row, column]:,.0f}", fill=ink, more='font-size="11"'),
         ]
     return _svg(435, "Confusion matrix: share of each scored stage, and epochs", provenance, parts)

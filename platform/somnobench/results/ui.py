@@ -1,5 +1,6 @@
 """`ui`: MLflow's own pages, with a link to each benchmark's leaderboard."""
 
+import json
 import os
 import signal
 import socket
@@ -13,7 +14,8 @@ from pathlib import Path
 from urllib.parse import quote, urlencode, urlsplit
 
 from somnobench.errors import InputError, redact
-from somnobench.tracking.client import MLFLOW_ENVIRONMENT, is_server, mlflow_client
+from somnobench.tracking.client import MLFLOW_ENVIRONMENT, import_mlflow, is_server, mlflow_client
+from somnobench.tracking.records import Benchmark
 from somnobench.tracking.runs import list_results
 from somnobench.workspace import Workspace, WorkspaceLike, open_workspace
 from somnobench_dashboards.wording import provenance
@@ -31,27 +33,29 @@ def mlflow_address(workspace: Workspace, port: int = PORT) -> str:
     return f"{parts.scheme}://{parts.netloc.rpartition('@')[2]}{parts.path.rstrip('/')}"
 
 
-def leaderboard_link(address: str, experiment: str, benchmark: str) -> str:
-    """The filter names the benchmark's key, and so never has a user's name to quote."""
-    columns = [f"metrics.`{name}`" for name in _METRICS] + ["tags.`study`"]
-    query = {
-        "searchFilter": f"tags.benchmark = '{benchmark}' and tags.complete = 'true'",
-        "orderByKey": columns[0],
-        "orderByAsc": "false",
-        "selectedColumns": ",".join(columns),
-    }
-    return f"{address}/#/experiments/{experiment}/runs?{urlencode(query, quote_via=quote, safe=',')}"
+def _leaderboard_query(workspace: Workspace, experiment: str, benchmark: Benchmark, title: str) -> dict[str, str]:
+    """Saves the benchmark as a view in MLflow, since a link alone can filter and sort but cannot choose columns."""
+    client, columns = mlflow_client(workspace), [f"metrics.`{name}`" for name in _METRICS] + ["tags.`study`"]
+    # The key stands for the benchmark, so that the filter never has a user's name to quote.
+    query = {"searchFilter": f"tags.benchmark = '{benchmark.key}' and tags.complete = 'true'", "orderByKey": columns[0]}
+    state = json.dumps(query | {"orderByAsc": False, "selectedColumns": columns})
+    view = json.dumps({"name": title, "createdAt": int(1000 * time.time()), "state": state})
+    try:
+        client.set_experiment_tag(experiment, f"mlflow.sharedViewState.{benchmark.key}", view)
+    except import_mlflow().MlflowException:  # a server may let this user read but not write
+        return query | {"orderByAsc": "false"}
+    return {"viewStateShareKey": benchmark.key}
 
 
 def _links(workspace: Workspace, address: str) -> str:
     # As on the leaderboard, the candidates inside a nested search are left out.
     ranked = [r for r in list_results(workspace) if r.entry.complete and not (r.entry.trial and r.entry.trial.search)]
-    found = {(r.entry.benchmark.key, r.experiment_id): r.entry.benchmark for r in ranked}
-    links = [
-        f"\n{provenance(benchmark.side, benchmark.dataset, benchmark.simulated)}: {benchmark.description}\n"
-        + leaderboard_link(address, experiment, key)
-        for (key, experiment), benchmark in sorted(found.items(), key=lambda item: (item[1].dataset, item[1].side))
-    ]
+    found = {(r.experiment_id, r.entry.benchmark.key): r.entry.benchmark for r in ranked}
+    links = []
+    for (experiment, _), benchmark in sorted(found.items(), key=lambda item: (item[1].dataset, item[1].side)):
+        title = f"{provenance(benchmark.side, benchmark.dataset, benchmark.simulated)}: {benchmark.description}"
+        query = _leaderboard_query(workspace, experiment, benchmark, title) | {"workflowType": "machine_learning"}
+        links.append(f"\n{title}\n{address}/#/experiments/{experiment}/runs?{urlencode(query, quote_via=quote)}")
     return "\n".join([f"MLflow is at {address}", *(links or ["No run is complete yet."])])
 
 
@@ -115,7 +119,7 @@ def ui(*, port: int = PORT, workspace: WorkspaceLike = None) -> None:
     home = open_workspace(workspace)
     address, log = mlflow_address(home, port), home.root / "logs" / f"mlflow-ui-{port}.txt"
     if is_server(home.tracking_uri):
-        mlflow_client(home)
+        mlflow_client(home)  # fails if the server is away, even when there is nothing to link to
         return print(_links(home, address), flush=True)
     _check_port(port)
     with _until_stopped():
