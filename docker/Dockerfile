@@ -1,0 +1,30 @@
+# Build from the repository's root: docker build -f docker/Dockerfile -t somnobench .
+FROM python:3.11-slim-bookworm
+
+# torch's default wheels carry CUDA, so the host needs only NVIDIA's driver and container toolkit.
+# For a CPU image, set this to the index of PyTorch's CPU wheels.
+ARG TORCH_INDEX=""
+
+ENV PIP_NO_CACHE_DIR=1 PIP_ROOT_USER_ACTION=ignore PIP_DISABLE_PIP_VERSION_CHECK=1
+
+# LightGBM needs libgomp. Debian keeps only its current version, so that cannot be pinned.
+# hadolint ignore=DL3008
+RUN apt-get update \
+    && apt-get install -y --no-install-recommends libgomp1 tini \
+    && rm -rf /var/lib/apt/lists/* \
+    && useradd --create-home --uid 1000 somnobench \
+    && install -d -o somnobench /storage /workspace
+
+COPY constraints.txt /opt/constraints.txt
+# hadolint ignore=DL3013
+RUN pip install -c /opt/constraints.txt ${TORCH_INDEX:+--index-url "$TORCH_INDEX"} torch
+
+COPY . /opt/somnobench
+RUN pip install -c /opt/constraints.txt "/opt/somnobench[cluster]" \
+    && install /opt/somnobench/docker/entrypoint.sh /usr/local/bin/entrypoint.sh
+
+USER 1000
+WORKDIR /workspace
+ENV SOMNOBENCH_WORKSPACE=/workspace NVIDIA_DRIVER_CAPABILITIES=compute,utility
+ENTRYPOINT ["tini", "--", "entrypoint.sh"]
+CMD ["somnobench", "--help"]
