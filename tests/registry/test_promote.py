@@ -22,6 +22,7 @@ from somnobench.registry.card import read_card
 from somnobench.registry.versions import fetch_model
 from somnobench.tracking.records import load_entry, save_entry
 from somnobench.training.stored import PROBABILITIES, load_fit, read_predictions
+from somnobench_models.stager import Stager
 from somnobench_models.stages import STAGES
 
 pytestmark = pytest.mark.usefixtures("ray_running")
@@ -71,9 +72,10 @@ def test_a_folder_is_staged_through_aliases_at_any_rate_and_a_bad_file_stops_no_
         somnobench.predict(URI, folder, output=tmp_path / "out", format="edf", workspace=home)
     assert ["loud" in str(w.message) for w in seen if w.category is SomnobenchWarning] == [True]
     annotations = mne.read_annotations(tmp_path / "out" / "good-stages.edf")
-    truth = ["Sleep stage " + name.replace("REM", "R") for name in source.with_suffix(".txt").read_text().split()]
+    stager = Stager.load(home.storage.local(f"fits/{load_entry(home.storage, 'locked', 'Bands').fits[0]}"))
+    _, direct = stager.stage(data.reshape(100, 1, -1).astype(np.float32))
     assert annotations.onset.tolist() == list(range(0, 3000, 30))
-    assert np.mean([found == true for found, true in zip(annotations.description, truth, strict=True)]) > 0.6
+    assert list(annotations.description) == ["Sleep stage " + STAGES[code].replace("REM", "R") for code in direct]
 
 
 def test_the_alias_moves_only_when_earned_or_forced_and_rolls_back(home):

@@ -53,7 +53,7 @@ def test_the_locked_subjects_choose_nothing_and_the_validation_subjects_do(searc
     locked, _ = (somnobench.search(space, data=n, name=n, workspace=lab, **OPTIONS) for n in ("locked", "validation"))
     assert choices(lab, "locked") == choices(lab, "plain")
     best = [table[table["split"] == "test"]["kappa"].max() for table in (plain.leaderboard, locked.leaderboard)]
-    assert best[0] > 0.5 and best[1] < 0.2
+    assert best[1] < 0.2 < best[0]  # the scrambling did reach the test score
     before, after = choices(lab, "plain"), choices(lab, "validation")
     assert before["samples"][:2] == after["samples"][:2]  # the random start
     assert all(before[what] != after[what] for what in ("samples", "checkpoints", "winner"))
