@@ -1,0 +1,154 @@
+import io
+import re
+import signal
+import socket
+import subprocess
+import sys
+from contextlib import contextmanager
+from pathlib import Path
+from typing import NamedTuple
+from urllib.request import urlopen
+from xml.etree import ElementTree
+
+import pandas as pd
+import psutil
+import pytest
+from playwright.sync_api import expect
+from tests.dashboards.names import SUBJECT
+
+import somnobench
+from somnobench.tracking.client import import_mlflow, mlflow_client
+
+PATIENCE = 120_000
+
+
+class Served(NamedTuple):
+    process: psutil.Popen
+    port: int
+    output: str
+
+
+@contextmanager
+def starting(workspace):
+    with socket.create_server(("127.0.0.1", 0)) as spare:
+        port = spare.getsockname()[1]
+    command = [sys.executable, "-m", "somnobench", "ui", "--workspace", workspace.root, "--port", str(port)]
+    with psutil.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True) as process:
+        try:
+            output = ""
+            while "Ctrl-C stops it" not in output:
+                line = process.stdout.readline()
+                assert line, output
+                output += line
+            yield Served(process, port, output)
+        finally:
+            if process.poll() is None:
+                process.terminate()
+
+
+def stops_cleanly(served, number):
+    family = served.process.children(recursive=True)
+    served.process.send_signal(number)
+    assert served.process.stdout.read() == "" and served.process.wait(60) == 0
+    assert family and not psutil.wait_procs(family, 0)[1]
+
+
+@pytest.fixture(scope="module")
+def served(studied):
+    with starting(studied) as served:
+        yield served
+        stops_cleanly(served, signal.SIGTERM)
+
+
+@pytest.fixture(scope="module")
+def page(browser):
+    page = browser.new_page(viewport={"width": 1600, "height": 1000})
+    page.set_default_timeout(PATIENCE)
+    page.route(re.compile(r"^https?://(?!127\.0\.0\.1:)"), lambda route: route.abort())
+    return page
+
+
+def links(output):
+    return {key: link for link, key in re.findall(r"(http\S+viewStateShareKey=(\w+)\S*)", output)}
+
+
+def assert_shows(page, runs):
+    names = page.locator(".ag-row a[href*='/runs/']:visible")
+    expect(names).to_have_count(len(runs), timeout=PATIENCE)
+    shown = sorted(names.evaluate_all("links => links.map(a => [a.getBoundingClientRect().top, a.href])"))
+    assert len(runs) > 1 and [href.rpartition("/")[2] for _, href in shown] == list(runs["run_id"])
+
+
+def test_each_benchmark_has_a_link_that_says_what_its_scores_are(served, board):
+    assert set(links(served.output)) == set(board["benchmark"])
+    assert served.output.count("scores on odd (SIMULATED data)") == board["benchmark"].nunique()
+
+
+def test_the_link_shows_the_complete_runs_of_one_benchmark_best_first(served, page, board):
+    runs = board[board["split"] == "validation"]
+    page.goto(links(served.output)[runs["benchmark"].iloc[0]])
+    assert_shows(page, runs)
+    scores = page.locator(".ag-row [col-id='metrics.`macro_f1`']")
+    expect(scores.first).to_be_in_viewport(timeout=PATIENCE)
+    assert sorted(map(float, scores.all_inner_texts()), reverse=True) == pytest.approx(list(runs["macro_f1"]), abs=1e-3)
+
+
+def test_a_runs_figure_opens_among_its_artifacts(served, page, board):
+    run = board.iloc[0]
+    address = f"http://127.0.0.1:{served.port}"
+    page.goto(f"{address}/#/experiments/{run['experiment_id']}/runs/{run['run_id']}/artifacts/confusion.svg")
+    page.wait_for_function("[...document.images].some(image => image.naturalWidth === 640)")
+    with urlopen(f"{address}/get-artifact?path=subjects.svg&run_uuid={run['run_id']}") as answer:
+        text = "".join(ElementTree.fromstring(answer.read()).itertext())
+    assert "SIMULATED" in text and text.count(SUBJECT) == run["subjects"]
+
+
+def test_a_run_can_be_filtered_by_its_tags_and_names_its_dataset(studied, board, tmp_path):
+    row, client = board[board["study"] == "ablation"].iloc[0], mlflow_client(studied)
+    run = client.get_run(row["run_id"])
+    tags = {name: row[name] for name in ("model", "variant", "benchmark", "split")}
+    assert run.data.tags.items() >= (tags | {"complete": "true", "simulated": "true"}).items()
+    assert run.data.metrics["macro_f1"] == pytest.approx(row["macro_f1"])
+    assert [each.dataset.name for each in run.inputs.dataset_inputs] == ["odd"]
+    text = Path(client.download_artifacts(row["run_id"], "subjects.csv", str(tmp_path))).read_text()
+    assert pd.read_csv(io.StringIO(text))["subject"].str.startswith(f"'{SUBJECT}").all()
+
+
+def test_one_worker_listens_on_loopback_alone_with_the_database_off_its_command_line(served, studied):
+    family = served.process.children(recursive=True)
+    listening = [c.laddr for p in family for c in p.net_connections() if c.status == psutil.CONN_LISTEN]
+    assert listening == [("127.0.0.1", served.port)] and len(family) == 2
+    assert not any(studied.tracking_uri in word for process in family for word in process.cmdline())
+    assert all(process.environ()["MLFLOW_DISABLE_TELEMETRY"] == "true" for process in family)
+
+
+def test_with_a_server_it_prints_that_servers_links_without_the_password(served, studied, capsys):
+    uri = f"http://user:hunter2@127.0.0.1:{served.port}/"
+    somnobench.ui(workspace=somnobench.Workspace(studied.root, tracking_uri=uri))
+    output = capsys.readouterr().out
+    assert links(output) == links(served.output) and "hunter2" not in output
+
+
+def test_where_a_view_cannot_be_saved_the_link_itself_filters_and_sorts(
+    served, studied, page, board, monkeypatch, capsys
+):
+    def refuse(*_):
+        raise import_mlflow().MlflowException("Permission denied")
+
+    monkeypatch.setattr(import_mlflow().MlflowClient, "set_experiment_tag", refuse)
+    somnobench.ui(workspace=somnobench.Workspace(studied.root, tracking_uri=f"http://127.0.0.1:{served.port}"))
+    runs = board[board["study"] == "ablation"]
+    page.goto(re.search(rf"http\S+searchFilter=\S+{runs['benchmark'].iloc[0]}\S+", capsys.readouterr().out)[0])
+    assert_shows(page, runs)
+
+
+def test_a_busy_port_is_told(served, studied, cli):
+    assert f"port {served.port}" in cli(studied, "ui", "--port", served.port, status=2).stderr
+    with pytest.raises(somnobench.InputError, match="no port 70000"):
+        somnobench.ui(port=70000, workspace=studied)
+
+
+def test_ctrl_c_leaves_no_process(lab):
+    with starting(lab) as served:
+        assert "No run is complete yet" in served.output
+        stops_cleanly(served, signal.SIGINT)
