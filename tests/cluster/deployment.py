@@ -1,0 +1,169 @@
+"""The services of docker/compose.yaml as local processes, started by its own commands, with S3 as the storage."""
+
+import os
+import secrets
+import shutil
+import socket
+import subprocess
+import sys
+import tempfile
+from contextlib import ExitStack
+from pathlib import Path
+
+import pytest
+import yaml
+from tests.faults.scene import Process, wait_for
+
+DOCKER = Path(__file__).parents[2] / "docker"
+SERVICES = yaml.safe_load((DOCKER / "compose.yaml").read_text())["services"]
+# Ray swaps 127.0.0.1 for the machine's public address, but leaves the other loopback addresses alone.
+HEAD = "127.0.0.2"
+PATH = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+RAY = {
+    "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "1",
+    "RAY_enable_worker_prestart": "0",
+    "RAY_prestart_worker_first_driver": "0",
+    "RAY_raylet_start_wait_time_s": "180",
+    "RAY_health_check_period_ms": "500",
+}
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        return server.getsockname()[1]
+
+
+def answers(port, host="127.0.0.1"):
+    with socket.socket() as client:
+        return client.connect_ex((host, port)) == 0
+
+
+def postgres_folder():
+    found = [*Path("/usr/lib/postgresql").glob("*/bin/initdb"), *filter(None, [shutil.which("initdb")])]
+    if not found:
+        stop = pytest.fail if os.environ.get("CI") == "true" else pytest.skip
+        stop("PostgreSQL's initdb is not installed (on Debian: apt-get install postgresql)")
+    return Path(found[0]).parent
+
+
+class Deployment(ExitStack):
+    def __init__(self):
+        super().__init__()
+        self.binaries = postgres_folder()
+        # Short, since Ray's sockets live here; and open to PostgreSQL's user.
+        self.folder = Path(self.enter_context(tempfile.TemporaryDirectory(dir="/tmp", ignore_cleanup_errors=True)))
+        self.folder.chmod(0o755)
+        self.password, self.nodes = secrets.token_hex(8), 0
+        self.ports = {name: free_port() for name in ("postgres", "s3", "mlflow", "ray", "dashboard")}
+        self.database = f"postgresql+psycopg://somnobench:{self.password}@127.0.0.1:{self.ports['postgres']}"
+        self.shared = RAY | {
+            "PATH": f"{self.folder / 'bin'}{os.pathsep}{PATH}",
+            "AWS_ENDPOINT_URL": f"http://127.0.0.1:{self.ports['s3']}",
+            "AWS_EC2_METADATA_DISABLED": "true",
+            "AWS_DEFAULT_REGION": "us-east-1",
+            "AWS_ACCESS_KEY_ID": "testing",
+            "AWS_SECRET_ACCESS_KEY": secrets.token_hex(8),
+            "RAY_AUTH_MODE": "token",
+            "RAY_AUTH_TOKEN": secrets.token_hex(32),
+            "RAY_ADDRESS": f"{HEAD}:{self.ports['ray']}",
+        }
+        self.driver = self.shared | {
+            "SOMNOBENCH_WORKSPACE": str(self.folder / "workspace"),
+            "SOMNOBENCH_STORAGE": "s3://lab/somnobench",
+            "MLFLOW_TRACKING_URI": f"http://127.0.0.1:{self.ports['mlflow']}",
+            "SOMNOBENCH_OPTUNA_STORAGE": f"{self.database}/optuna",
+        }
+        self.secrets = [self.password, self.shared["AWS_SECRET_ACCESS_KEY"], self.shared["RAY_AUTH_TOKEN"]]
+        self.base = {name: value for name, value in os.environ.items() if not name.startswith("AWS_")}
+        self.base["TMPDIR"] = str(self.folder)
+        (self.folder / "bin").mkdir()
+        (self.folder / "bin" / "nvidia-smi").write_text("#!/bin/sh\nseq 0 1\n")
+        (self.folder / "bin" / "nvidia-smi").chmod(0o755)
+
+    def spawn(self, name, command, environment, **options):
+        log = self.folder / f"{name}.txt"
+        return self.enter_context(Process(command, log, env=self.base | environment, cwd=self.folder, **options))
+
+    def service(self, name, environment, *flags, log=None):
+        return self.spawn(log or name, [DOCKER / "entrypoint.sh", *SERVICES[name]["command"], *flags], environment)
+
+    def is_healthy(self, name):
+        _, script, check = SERVICES[name]["healthcheck"]["test"]
+        environment = self.base | self.shared | {"MLFLOW_PORT": str(self.ports["mlflow"])}
+        return subprocess.run([DOCKER / script, check], env=environment, capture_output=True).returncode == 0
+
+    def start(self):
+        import boto3
+        import psycopg
+
+        s3 = self.spawn("s3", ["moto_server", "--host", "127.0.0.1", "--port", self.ports["s3"]], self.shared)
+        flags = ["--port", self.ports["ray"], "--dashboard-host", "127.0.0.1", "--dashboard-port"]
+        flags += [self.ports["dashboard"], "--ray-client-server-port", free_port(), "--temp-dir", self.folder / "ray"]
+        head = self.service("head", self.driver, *flags, *self._node_flags(HEAD))
+        self.start_postgres()
+        with psycopg.connect(self.database.replace("+psycopg", "") + "/postgres", autocommit=True) as connection:
+            for statement in (DOCKER / "databases.sql").read_text().split(";"):
+                connection.execute(statement)
+        self.start_mlflow()
+        wait_for(lambda: answers(self.ports["s3"]), "S3", s3)
+        boto3.Session().client("s3").create_bucket(Bucket="lab")
+        wait_for(lambda: answers(self.ports["ray"], HEAD), "Ray's head", head)
+        self.nodes_starting = [head]
+        self.workers = [self.start_worker(), self.start_worker()]
+
+    def await_all(self):
+        """Starting does not wait, so that the services come up side by side."""
+        while self.nodes_starting:
+            wait_for(lambda: "Ray runtime started" in self.nodes_starting[0].output(), "Ray", self.nodes_starting[0])
+            del self.nodes_starting[0]
+        wait_for(lambda: answers(self.ports["mlflow"]), "MLflow", self.mlflow)
+
+    def start_postgres(self):
+        data = self.folder / "postgres"
+        user = {"user": "postgres", "group": "postgres"} if os.geteuid() == 0 else {}  # it refuses to run as root
+        if not data.exists():
+            data.mkdir()
+            if user:
+                shutil.chown(data, **user)
+            command = [self.binaries / "initdb", data, "--username=somnobench", "--auth=scram-sha-256", "--no-sync"]
+            with tempfile.NamedTemporaryFile("w", buffering=1) as file:
+                print(self.password, file=file)
+                Path(file.name).chmod(0o644)
+                self.spawn("initdb", [*command, "--pwfile", file.name], {}, **user).finish()
+        command = [self.binaries / "postgres", "-D", data, "-p", self.ports["postgres"], "-h", "127.0.0.1", "-k", ""]
+        self.postgres = self.spawn("postgres", [*command, "-c", "fsync=off"], {}, **user)
+        self.callback(self.stop_postgres)
+        ready = [self.binaries / "pg_isready", "--quiet", "--host=127.0.0.1", f"--port={self.ports['postgres']}"]
+        wait_for(lambda: subprocess.run(ready).returncode == 0, "PostgreSQL", self.postgres)
+
+    def stop_postgres(self):
+        """At once, as in a crash; but unlike SIGKILL, this leaves no shared memory behind."""
+        self.postgres.send_signal(3)
+        self.postgres.wait()
+
+    def start_mlflow(self):
+        environment = self.shared | SERVICES["mlflow"]["environment"] | {"PGPASSWORD": self.password}
+        environment |= {"MLFLOW_HOST": "127.0.0.1", "MLFLOW_PORT": str(self.ports["mlflow"])}
+        database = environment["MLFLOW_BACKEND_STORE_URI"].replace(
+            "@postgres/", f"@127.0.0.1:{self.ports['postgres']}/"
+        )
+        environment |= {"MLFLOW_BACKEND_STORE_URI": database, "SOMNOBENCH_STORAGE": self.driver["SOMNOBENCH_STORAGE"]}
+        self.mlflow = self.service("mlflow", environment)
+
+    def _node_flags(self, address):
+        """Ray's default ports would clash on one machine, and it gives agents little time to pick their own."""
+        agents = ("dashboard-agent-listen", "dashboard-agent-grpc", "runtime-env-agent", "metrics-export")
+        flags = [f"--node-ip-address={address}", "--min-worker-port=0", "--max-worker-port=0"]
+        return [*flags, "--include-log-monitor=false", *(f"--{agent}-port={free_port()}" for agent in agents)]
+
+    def start_worker(self, service="worker", **changes):
+        """A node with three CPUs, its own cache and, unless it is a "cpu-worker", one logical GPU."""
+        self.nodes += 1
+        name = f"node{self.nodes}"
+        environment = self.shared | {"SOMNOBENCH_CACHE": str(self.folder / name)} | changes
+        if "GPU_LOCKS" in SERVICES[service]["environment"]:
+            environment["GPU_LOCKS"] = str(self.folder / "gpus")
+        flags = self._node_flags(f"127.0.0.{2 + self.nodes}")
+        worker = self.service(service, environment, "--num-cpus", 3, *flags, log=name)
+        self.nodes_starting.append(worker)
+        return worker

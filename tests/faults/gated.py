@@ -1,0 +1,58 @@
+"""A quick network whose fits wait at a gate, so that a test can strike at a known moment."""
+
+import os
+import time
+from contextlib import suppress
+from pathlib import Path
+
+import torch
+from torch import nn
+
+from somnobench_models import Network, Phase, Settings, View
+
+
+class Gated(Network):
+    """A pass is one step. The gate is in the third, so a waiting fit has a checkpoint and, resumed, does not wait."""
+
+    class Config(Settings):
+        gate: str = ""  # a folder; see `Gate`
+        width: int = 16
+        dropout: float = 0.1
+        fault: str = "none"  # "raise", "nan" or "die"
+        memory: int = 4096  # the most epochs that fit in one step
+
+    view = View(kind="entropy", standardize=True)
+    phases = {"main": Phase(passes=4, batch=4096, lr=5e-2, schedule="one-cycle", checkpoint="last")}
+
+    def __init__(self, config, signal):
+        super().__init__()
+        self.config, self.steps = config, 0
+        layer = nn.Linear(torch.Size(signal.shape).numel(), config.width)
+        self.encoder = nn.Sequential(nn.Flatten(), layer, nn.ReLU(), nn.Dropout(config.dropout))
+        self.head = nn.Linear(config.width, 5)
+
+    def forward(self, features, mask):
+        if self.training:
+            self.steps += 1
+            if self.config.gate and self.steps == 3:
+                _wait(Path(self.config.gate))
+            if self.config.fault == "raise":
+                raise RuntimeError("this network is broken on purpose")
+            if self.config.fault == "die":
+                os._exit(1)
+            if len(features) > self.config.memory:
+                raise torch.OutOfMemoryError("out of memory on purpose")
+        scores = self.head(features)
+        return scores * torch.nan if self.config.fault == "nan" else scores
+
+
+def _wait(gate):
+    sign = gate / "waiting" / f"{os.getpid()} {os.environ.get('SOMNOBENCH_NODE', '')}"
+    while not (gate / "open").exists():
+        for ticket in (gate / "tickets").iterdir():
+            sign.unlink(missing_ok=True)
+            with suppress(FileNotFoundError):
+                return ticket.unlink()
+        sign.touch()
+        time.sleep(0.05)
+    sign.unlink(missing_ok=True)
