@@ -40,8 +40,15 @@ def measure_cost(stager: Stager) -> dict[str, float]:
         stager.label_night(stager.encode_night(view))
         return time.perf_counter() - start
 
+    # The counter fails on a view of a trainable parameter, such as an expanded token, where gradients are off.
+    trainable = [parameter.requires_grad_(False) for parameter in stager.parameters() if parameter.requires_grad]
+    try:
+        operations = count_operations(run)
+    finally:
+        for parameter in trainable:
+            parameter.requires_grad_(True)
     return {
         "parameters": stager.count_parameters(),
-        "operations": count_operations(run) / _EPOCHS,
+        "operations": operations / _EPOCHS,
         "latency_ms": 1000 * min(run() for _ in range(2)) / _EPOCHS,
     }
