@@ -55,11 +55,16 @@ def _profile(request: dict[str, Any]) -> str:
 
 
 def _peak(precision: str, device: str) -> float:
-    """Operations per second in the fastest of many square products."""
+    """Operations per second in the fastest of many square products.
+
+    Each also runs as a pointwise convolution, which goes to another library: on some CPUs a much faster one.
+    """
     best = 0.0
     for size in (512, 1024, 2048) if device == "cpu" else (4096, 8192):
         x = torch.randn(size, size, device=device).to(getattr(torch, precision))
-        best = max(best, *(2 * size**3 / seconds_of(partial(torch.mm, x, x), device) for _ in range(5)))
+        image, weight = x.view(1, 1, size, size).permute(0, 3, 1, 2), x.view(size, size, 1, 1)
+        for product in (partial(torch.mm, x, x), partial(torch.conv2d, image, weight)):
+            best = max(best, *(2 * size**3 / seconds_of(product, device) for _ in range(5)))
     return best
 
 
@@ -85,8 +90,11 @@ def run(options: Namespace) -> None:
         work, facts = prepare(**request | {"batch": 2, "steps": 1, "precision": "float32", "device": "cpu"})
         operations = count_operations(work) / facts["epochs"]
         with serving("our_training.py", PYTHONPATH=old) as before, serving("our_training.py") as now:
-            sides = {"before": before, "now": now}
-            ways = {(s, p): partial(ask, request | {"precision": p}) for p in precisions for s, ask in sides.items()}
+            ways = {}
+            for precision in precisions:
+                # The plain 3DSleepNet can diverge in bfloat16. Its steps are timed all the same.
+                ways["before", precision] = partial(before, request | {"precision": precision, "may_diverge": True})
+                ways["now", precision] = partial(now, request | {"precision": precision})
             found = {way: rates(answers) for way, answers in interleave(ways, options.repeats).items()}
         for precision in precisions:
             was, speed = found["before", precision], found["now", precision]
@@ -96,6 +104,6 @@ def run(options: Namespace) -> None:
         if options.device == "cpu":
             profiles[model] = f"{operations / 1e9:.2f}", _profile(request | {"precision": precisions[-1]})
     if profiles:
-        print_head("model", "GFLOP per epoch trained", f"operators' CPU time in {precisions[-1]}, uncompiled")
+        print_head("model", "GFLOP per epoch trained", f"operators' CPU time in {precisions[-1]}")
         for model, cells in profiles.items():
             print_row(model, *cells)

@@ -5,7 +5,9 @@ It uses only what older revisions have too, so that it can time those.
 
 import tempfile
 from collections.abc import Callable
+from contextlib import nullcontext, suppress
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -15,7 +17,7 @@ from timing import serve
 from somnobench.training.device import best_precision, tune_process
 from somnobench.training.nights import Night, Nights
 from somnobench.training.sampling import draw_spans
-from somnobench.training.trainer import Trainer
+from somnobench.training.trainer import Diverged, Trainer
 from somnobench_models.preprocessing.views import compute_view
 from somnobench_models.recipe import published_recipe
 from somnobench_models.stager import Stager
@@ -39,23 +41,40 @@ def noise(stager: Stager, nights: int, epochs: int) -> Nights:
 
 
 def prepare(
-    model: str, settings: dict[str, Any], batch: int, steps: int, precision: str, device: str, **options: Any
+    model: str,
+    settings: dict[str, Any],
+    batch: int,
+    steps: int,
+    precision: str,
+    device: str,
+    compiled: bool = False,
+    may_diverge: bool = False,
 ) -> tuple[Callable[[], object], dict[str, Any]]:
     """A pass of `steps` batches of the first phase that `settings` leave enabled."""
     torch.manual_seed(0)
     recipe = published_recipe(model).changed(settings | {"batch": batch, "sampling": "natural"})
     stager = Stager(recipe, *published_input(model)).to(device)
+    if compiled:
+        from somnobench_models.blocks import kernels
+
+        kernels._enabled = SimpleNamespace(get=lambda: True)  # a ContextVar would break the graph at each layer
+        stager.network.encoder.compile(dynamic=False)
     phase, window = next(iter(recipe.active_phases.values())), stager.network.window
     labelled = 1 if phase.scope == "encoder" or window.target is not None else window.length
     data = noise(stager, 1, batch * steps * labelled)
     precision = best_precision(torch.device(device)) if precision == "auto" else precision
-    trainer = Trainer(stager, phase, data, data.of([]), precision, Path(tempfile.gettempdir()), **options)
+    trainer = Trainer(stager, phase, data, data.of([]), precision, Path(tempfile.gettempdir()))
     # Sequences begin at a random offset, which can add a window and so a short batch.
     drawn = len(draw_spans(data, trainer.window, phase, np.random.default_rng(0)))
     trainer.phase = phase.model_copy(update={"share": batch * steps / drawn})
     trained = sum(parameter.numel() for group in trainer.optimizer.param_groups for parameter in group["params"])
     facts = {"epochs": batch * steps * labelled, "parameters": trained, "precision": precision}
-    return lambda: trainer.run_pass(0, seed=0), facts
+
+    def work() -> None:
+        with suppress(Diverged) if may_diverge else nullcontext():  # it is raised once the pass is whole
+            trainer.run_pass(0, seed=0)
+
+    return work, facts
 
 
 if __name__ == "__main__":

@@ -10,7 +10,7 @@ from somnobench.studies.cluster import connect
 from somnobench.training.device import best_precision
 
 MODEL = "tinysleepnet"
-STUDY = {"folds": 3, "seeds": 3, "passes": 8, "settings": {"size": "small"}, "parallel": 1, "progress": False}
+STUDY = {"folds": 2, "seeds": 3, "passes": 6, "settings": {"size": "small"}, "parallel": 1, "progress": False}
 
 
 def run(options: Namespace) -> None:

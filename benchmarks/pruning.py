@@ -7,16 +7,25 @@ from typing import NamedTuple
 
 import numpy as np
 import optuna
+import torch
 import yaml
 from cohort import DATA, simulated_workspace
 from optuna.trial import TrialState
 from timing import print_head, print_row
 
-import somnobench
-from somnobench.studies.sampler import make_pruner
-from somnobench.tracking.records import load_entries
+from somnobench.data.dataset import load_dataset
+from somnobench.evaluation.metrics import macro_f1
+from somnobench.studies.candidates import Candidates
+from somnobench.studies.entries import source_of
+from somnobench.studies.options import DEFAULTS
+from somnobench.studies.protocols import search_folds
+from somnobench.studies.sampler import Sampler, make_pruner
+from somnobench.studies.space import read_space
+from somnobench.training.device import best_precision, tune_process
+from somnobench.training.fit import run_fit
+from somnobench.training.spec import FitSpec
 
-TRIALS, ORDERS, TOLERANCE = 60, 200, 0.01
+TRIALS, ORDERS, TOLERANCE = 40, 100, 0.01
 SPACE = {
     "model": f"{Path(__file__).with_name('cheap_networks.py')}:Perceptron",
     "search": {
@@ -53,14 +62,27 @@ def replay(curves: Sequence[Sequence[float]], pruner: optuna.pruners.BasePruner,
     return Replay(to_goal, fits, study.best_value)
 
 
-def run(options: Namespace) -> None:
-    workspace, space = simulated_workspace(options.scratch, subjects=20, epochs=240), options.scratch / "space.yaml"
-    space.write_text(yaml.safe_dump(SPACE))
+def unpruned_curves(scratch: Path) -> np.ndarray:
+    """(candidates, folds): the fits of a default holdout search, run in this process."""
+    tune_process(1)
+    storage, file = simulated_workspace(scratch, subjects=20, epochs=240).storage, scratch / "space.yaml"
+    file.write_text(yaml.safe_dump(SPACE))
+    dataset, options = load_dataset(storage, DATA), {**DEFAULTS, "protocol": "holdout"}
+    candidates = Candidates(read_space(file), dataset, storage, options)
+    splits, device = search_folds(dataset, options)[0][""].splits, torch.device("cpu")
     # Random candidates do not depend on the earlier ones, so any order of them is an equally likely search.
-    strategy = {"trials": TRIALS, "sampler": "random", "pruner": "none", "parallel": 1}
-    study = somnobench.search(space, data=DATA, progress=False, workspace=workspace, **strategy)
-    entries = load_entries(workspace.storage, study.name)
-    curves = np.array([entry.steps for entry in entries if entry.trial and entry.complete])
+    strategy = {"sampler": "random", "sampler_seed": 0, "pruner": "none", "minimize": []}
+    sampler, curves = Sampler("", candidates.space, strategy, TRIALS), []
+    for number in range(TRIALS):
+        recipe = candidates.recipe(sampler.ask(number, candidates.checker(None)).params)
+        shared = {"recipe": recipe, "source": source_of(dataset, None), "precision": best_precision(device)}
+        fits = [run_fit(FitSpec(split=split, **shared), storage, device) for split in splits]
+        curves.append(macro_f1(np.cumsum([fit.pooled() for fit in fits], 0)))
+    return np.array(curves)
+
+
+def run(options: Namespace) -> None:
+    curves = unpruned_curves(options.scratch)
     scores = curves[:, -1]
     goal = scores.max() - TOLERANCE
     print(

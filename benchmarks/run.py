@@ -12,6 +12,7 @@ from pathlib import Path
 ROWS = (
     "peers",
     "networks",
+    "compiler",
     "trial_overhead",
     "workers",
     "prepare",
@@ -26,10 +27,12 @@ ROWS = (
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("rows", nargs="*", metavar="ROW", help=f"any of {', '.join(ROWS)}; by default all")
-    parser.add_argument("--device", choices=["cpu", "cuda"], default="cpu", help="for peers, networks and precision")
+    parser.add_argument(
+        "--device", choices=["cpu", "cuda"], default="cpu", help="for the rows that time or score training"
+    )
     parser.add_argument("--repeats", type=int, default=3, help="rounds of each measurement")
     parser.add_argument("--before", metavar="REV", default="aadcaf5", help="networks: the revision to compare with")
-    parser.add_argument("--models", nargs="+", metavar="MODEL", help="networks: only these")
+    parser.add_argument("--models", nargs="+", metavar="MODEL", help="networks, compiler: only these")
     parser.add_argument("--trials", type=int, default=100, help="trial_overhead: trials in each search")
     parser.add_argument("--data", type=Path, metavar="FOLDER", help="precision: real recordings")
     peers = Path(__file__).resolve().parents[1] / "build" / "peers"

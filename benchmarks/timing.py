@@ -65,8 +65,8 @@ def serve(prepare: Callable[..., tuple[Callable[[], object], dict[str, Any]]]) -
         request = json.loads(line)
         with redirect_stdout(sys.stderr):
             if line not in prepared:
-                work, facts = prepare(**request)
-                prepared[line] = work, facts | {"warm_up": seconds_of(work, request["device"])}
+                prepared[line] = prepare(**request)
+                prepared[line][0]()
             work, facts = prepared[line]
             answer = facts | {"seconds": seconds_of(work, request["device"])}
         print(json.dumps(answer), flush=True)
