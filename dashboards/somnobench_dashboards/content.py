@@ -38,6 +38,7 @@ class StudyTables:
     command: str
     chosen: str | None = None  # of a search: the entry that won on validation scores
     tested: str | None = None  # and the entry that holds the winner's test score
+    protocol: str = ""
     costs: Sequence[str] = ("parameters",)  # the columns of `trials` that the Pareto front trades the score for
     differences: pd.DataFrame = field(default_factory=pd.DataFrame)
     trials: pd.DataFrame = field(default_factory=pd.DataFrame)

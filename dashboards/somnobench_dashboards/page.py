@@ -3,9 +3,10 @@
 from collections.abc import Iterator, Sequence
 from datetime import date
 from importlib.resources import files
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from plotly.offline import get_plotlyjs
 
@@ -35,7 +36,12 @@ def _leaderboards(results: Results, found: Sequence[Answer]) -> list[Table]:
 
 
 def _source(study: StudyTables, split: str) -> str:
-    return wording.provenance(split, study.dataset, study.simulated)
+    return wording.provenance(split, study.dataset, study.simulated, study.protocol)
+
+
+def _marked(study: StudyTables, table: pd.DataFrame, split: str) -> tuple[pd.DataFrame, str]:
+    """A CSV has no caption, so its rows must say what their scores are."""
+    return table.assign(split=split, simulated=study.simulated), _source(study, split)
 
 
 def _differences(studies: Sequence[StudyTables]) -> Iterator[Part]:
@@ -49,8 +55,8 @@ def _differences(studies: Sequence[StudyTables]) -> Iterator[Part]:
 def _searches(studies: Sequence[StudyTables]) -> Iterator[Part]:
     for study in studies:
         if len(study.trials):
-            source = _source(study, "validation")
-            front = [tables.pareto_table(study.pareto, study.metric, source)] if len(study.pareto) else []
+            pareto, source = _marked(study, study.pareto, "validation")
+            front = [tables.pareto_table(pareto, study.metric, source)] if len(pareto) else []
             states = ", ".join(f"{n:,} {state}" for state, n in study.trials["state"].value_counts().items())
             summary = f"{wording.plural(len(study.trials), 'trial')}: {states}."
             yield Part(study.name, [*search_figures(study), *front], summary)
@@ -59,11 +65,9 @@ def _searches(studies: Sequence[StudyTables]) -> Iterator[Part]:
 def _sections(results: Results) -> dict[str, list[Part]]:
     """Those that have something to show."""
     studies = results.studies
-
-    def test_scores(study: StudyTables, table: Any) -> tuple[Any, str]:
-        return table.assign(split="test", simulated=study.simulated), _source(study, "test")
-
-    curves = {study.name: test_scores(study, study.learning_curve) for study in studies if len(study.learning_curve)}
+    curves = {
+        study.name: _marked(study, study.learning_curve, "test") for study in studies if len(study.learning_curve)
+    }
     sections = {
         "Published": [Part("", [tables.published_table(table)]) for table in results.published],
         "Differences": list(_differences(studies)),
@@ -71,7 +75,7 @@ def _sections(results: Results) -> dict[str, list[Part]]:
         "Failures": [Part("", [tables.failures_table(s.failures, s.name)]) for s in studies if len(s.failures)],
         "Learning curves": [Part(name, [learning_curve(*c), tables.learning_table(*c)]) for name, c in curves.items()],
         "Selection audit": [
-            Part(s.name, [tables.audit_table(*test_scores(s, s.audit))]) for s in studies if len(s.audit)
+            Part(s.name, [tables.audit_table(*_marked(s, s.audit, "test"))]) for s in studies if len(s.audit)
         ],
     }
     return {heading: parts for heading, parts in sections.items() if parts}

@@ -33,7 +33,7 @@ def listing(items: Sequence[str], most: int = 6) -> str:
     return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
 
 
-def score(value: float | None, style: str = ".3f") -> str:
+def score(value: float | None, style: str = "z.3f") -> str:
     return MISSING if value is None or math.isnan(value) else format(value, style)
 
 
@@ -83,13 +83,14 @@ def run_names(rows: Sequence[Row]) -> list[str]:
     return [f"{name} [{row['study']}]" if uses[name] > 1 else name for name, row in zip(names, rows, strict=True)]
 
 
-def provenance(split: str, dataset: str, simulated: bool) -> str:
+def provenance(split: str, dataset: str, simulated: bool, protocol: str = "") -> str:
     """What every table and figure says of its scores."""
+    dataset = f"a transfer from {dataset}" if protocol == "transfer" else dataset
     return f"{capital(split)} scores on {dataset} ({'SIMULATED' if simulated else 'real'} data)"
 
 
 def provenance_of(row: Row) -> str:
-    return provenance(row["split"], row["dataset"], row["simulated"])
+    return provenance(row["split"], row["dataset"], row["simulated"], row["protocol"])
 
 
 def too_few(split: str, subjects: int) -> str:
@@ -103,7 +104,7 @@ def caveats(runs: pd.DataFrame) -> list[str]:
     applying = {
         too_few(first["split"], first["subjects"]): first["too_few_subjects"],
         "These are validation scores: the best of many is flattered by having been picked.": first["split"] != "test",
-        f"These subjects have no epoch of {listing(absent)}, so macro-F1 averages the other stages.": absent,
+        f"The scored subjects have no epoch of {' or '.join(absent)}, so macro-F1 averages the other stages.": absent,
         f"Tuned on subjects that are tested here, and so flattered: {listing(tuned)}.": tuned,
         f"The locked subjects have been scored {plural(first['times_scored'], 'time')}.": first["times_scored"],
         ONE_SEED: (runs["seeds"] == 1).any(),

@@ -174,6 +174,14 @@ def test_a_table_exports_in_three_forms(page, studied):
     assert saved(page, figure, "Markdown").startswith("**Test scores on odd (SIMULATED data)")
 
 
+def test_every_csv_of_measured_scores_says_what_they_are(page):
+    figures = page.locator("section:not(#published, #failures) figure:has(table)").all()
+    for figure in figures:
+        read = pd.read_csv(io.StringIO(saved(page, figure, "CSV")))
+        assert read["simulated"].all() and read["split"].isin(["validation", "test"]).all()
+    assert len(figures) == 10
+
+
 def test_published_scores_stand_apart_with_their_caveats(page):
     published = page.locator("#published").inner_text()
     assert "not measured here" in published and "its confusion matrix disagrees with the score" in published

@@ -74,6 +74,10 @@ def test_exports_carry_the_caveats(board):
     assert not re.search("rest on|locked|one seed|Tuned on|flattered", plain)
 
 
+def test_a_transfer_is_not_said_to_be_scored_on_its_training_data(board):
+    assert "Test scores on a transfer from odd" in export_leaderboard(board.assign(protocol="transfer"), "markdown")
+
+
 def test_an_empty_leaderboard_exports_as_an_empty_table_or_a_remark():
     empty = pd.DataFrame()
     assert {"split", "simulated", "macro_f1"} < set(pd.read_csv(io.StringIO(export_leaderboard(empty, "csv"))))

@@ -54,6 +54,7 @@ def _study_tables(home: Workspace, study: Study) -> StudyTables:
         command=study.command,
         chosen=winner and (winner.id if winner.trial else winner.origin),
         tested=winner.id if winner and not winner.trial else None,
+        protocol=entries[0].benchmark.protocol if entries else "",
         costs=[COST_COLUMNS[name] for name in study.definition.get("minimize") or ["parameters"]],
         differences=differences(study.name, workspace=home),
         curves=_curves(home.storage, entries),

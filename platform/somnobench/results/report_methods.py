@@ -56,7 +56,7 @@ def _comparison(study: Study, entries: Sequence[Entry]) -> list[str]:
     models = listing(names, len(names))
     protocols = [*dict.fromkeys(entry.benchmark.description for entry in entries)]
     what = f"{plural(len(entries), 'variant')} of {models}" if study.kind == "ablate" else models
-    said = [f"We evaluated {what} on the same {'splits' if len(protocols) > 1 else 'split'}: {'; '.join(protocols)}."]
+    said = [f"We evaluated {what} as follows: {'; '.join(protocols)}."]
     if tuned := [*dict.fromkeys(f"{entry.model} {entry.variant}" for entry in entries if entry.tuned)]:
         said += [f"Some test subjects had been used to tune {listing(tuned, len(tuned))}."]
     return said
@@ -72,7 +72,7 @@ def methods(study: Study, dataset: Dataset, entries: Sequence[Entry]) -> str:
         *(_search if study.kind == "search" else _comparison)(study, entries),
         f"All recordings of a subject stayed on one side of every split (split seed {settings['split_seed']}), and "
         "any choice of checkpoint was made on validation subjects taken from the training side.",
-        f"{repeated} was trained in {study.precision} with "
+        f"{repeated} was trained (networks in {study.precision}) with "
         + ("one seed (0)" if seeds == 1 else f"{seeds} seeds (0 to {seeds - 1})")
         + (f", for at most {settings['passes']} passes in each phase" if settings["passes"] else "")
         + (f", with {listing(changed, len(changed))}." if changed else "."),

@@ -53,7 +53,8 @@ def _links(workspace: Workspace, address: str) -> str:
     found = {(r.experiment_id, r.entry.benchmark.key): r.entry.benchmark for r in ranked}
     links = []
     for (experiment, _), benchmark in sorted(found.items(), key=lambda item: (item[1].dataset, item[1].side)):
-        title = f"{provenance(benchmark.side, benchmark.dataset, benchmark.simulated)}: {benchmark.description}"
+        source = provenance(benchmark.side, benchmark.dataset, benchmark.simulated, benchmark.protocol)
+        title = f"{source}: {benchmark.description}"
         query = _leaderboard_query(workspace, experiment, benchmark, title) | {"workflowType": "machine_learning"}
         links.append(f"\n{title}\n{address}/#/experiments/{experiment}/runs?{urlencode(query, quote_via=quote)}")
     return "\n".join([f"MLflow is at {address}", *(links or ["No run is complete yet."])])

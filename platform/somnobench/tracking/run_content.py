@@ -108,7 +108,7 @@ def artifacts(storage: Storage, entry: Entry, fits: list[Fit]) -> dict[str, byte
         files["predictions.parquet"] = predictions(storage, entry, fits).to_parquet()
     if entry.complete:
         benchmark, subjects = entry.benchmark, subject_scores(entry)
-        source = provenance(benchmark.side, benchmark.dataset, benchmark.simulated)
+        source = provenance(benchmark.side, benchmark.dataset, benchmark.simulated, benchmark.protocol)
         label = capital(LABELS[entry.metric])
         files["subjects.csv"] = to_csv(subjects.assign(split=benchmark.side, simulated=benchmark.simulated)).encode()
         files["subjects.svg"] = subjects_svg(entry.subjects, subjects[entry.metric].to_numpy(), label, source)
