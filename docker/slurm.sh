@@ -23,7 +23,8 @@ study=
 trap '[ -n "$study" ] && kill "$study" && wait "$study"; exit 143' TERM
 trap 'jobs -p | xargs -r kill' EXIT
 
-"$entrypoint" head --node-ip-address "$address" --port "$port" --include-dashboard false &
+"$entrypoint" head --node-ip-address "$address" --port "$port" --include-dashboard false \
+  --dashboard-agent-listen-port 0 --min-worker-port 0 --max-worker-port 0 & # a worker shares this machine
 head=$!
 until "$entrypoint" check-ray 2>/dev/null; do
   kill -0 "$head"

@@ -38,10 +38,12 @@ finally:
 """
 
 
+def run_clean(script, home):
+    return subprocess.run([sys.executable, "-c", script], env={"HOME": str(home)}, capture_output=True, text=True)
+
+
 def test_the_embedded_ray_keeps_to_this_machine_from_a_clean_environment(tmp_path):
-    done = subprocess.run(
-        [sys.executable, "-c", REHEARSAL], env={"HOME": str(tmp_path)}, capture_output=True, text=True
-    )
+    done = run_clean(REHEARSAL, tmp_path)
     assert done.returncode == 0, done.stderr
     seen = json.loads(done.stdout)
     assert (seen["asks"], seen["reports"], seen["address"]) == (False, False, "127.0.0.1")
@@ -57,7 +59,7 @@ def test_mlflow_reports_nothing_from_a_clean_environment(tmp_path):
         "from somnobench.tracking.client import import_mlflow; import_mlflow();"
         "from mlflow.telemetry.utils import is_telemetry_disabled; print(is_telemetry_disabled())"
     )
-    done = subprocess.run([sys.executable, "-c", script], env={"HOME": str(tmp_path)}, capture_output=True, text=True)
+    done = run_clean(script, tmp_path)
     assert done.stdout == "True\n", done.stderr
 
 
