@@ -59,11 +59,15 @@ def _importance(entries: Sequence[Entry], scores: pd.Series) -> pd.DataFrame:
     from somnobench.tracking.optuna_copy import frozen_trial
 
     study = optuna.create_study(direction="maximize")
-    for entry in entries:
-        if entry.id in scores:
-            trial = frozen_trial(entry)
-            copy = {"params": trial.params, "distributions": trial.distributions, "value": scores[entry.id]}
-            study.add_trial(optuna.trial.create_trial(**copy))  # type: ignore[arg-type]
+    trials = {entry.id: frozen_trial(entry) for entry in entries if entry.id in scores}
+    # A setting that took a single value shows nothing, and would only be credited with noise.
+    counts = pd.DataFrame([trial.params for trial in trials.values()], dtype=object).nunique()
+    if not (counts > 1).any():
+        return pd.DataFrame()
+    for name, trial in trials.items():
+        params = {key: value for key, value in trial.params.items() if counts[key] > 1}
+        spans = {key: trial.distributions[key] for key in params}
+        study.add_trial(optuna.trial.create_trial(params=params, distributions=spans, value=scores[name]))
     with warnings.catch_warnings(action="ignore"):
         evaluator = optuna.importance.PedAnovaImportanceEvaluator(target_quantile=max(0.1, 2 / len(scores)))
         found = optuna.importance.get_param_importances(study, evaluator=evaluator)

@@ -41,7 +41,7 @@ def _folds(
         protocol=protocol,
         side=side,
         splits=digest([[split.model_dump() for split in splits], other and other.fingerprint]),
-        description=description + (f", trained on {limit} subjects" if limit else ""),
+        description=description + (f", trained on {limit} subject{'s' * (limit > 1)}" if limit else ""),
         simulated=dataset.simulated or bool(other and other.simulated),
         public=None if other or limit else dataset.public,
     )
