@@ -4,7 +4,7 @@ import os
 import shlex
 import signal
 import sys
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import psutil
 import pytest
@@ -100,8 +100,12 @@ def test_a_driver_that_cannot_write_says_so(lab, gate, start):
 def test_after_sigkill_the_same_command_ends_with_exactly_the_trials_asked_for(lab, gate, start, tmp_path):
     with start() as driver:
         before, family = stored_fits(lab.storage), driver.family()
+        agents = [member for member in family if "Agent" in "".join(member.cmdline()[:1])]
         driver.kill()
         driver.wait()
+        for agent in filter(is_alive, agents):  # they would spend a minute trying to report the death
+            with suppress(psutil.NoSuchProcess):
+                agent.kill()
         wait_for(lambda: not any(map(is_alive, family)), "Ray's processes to end")
     assert somnobench.status("long", workspace=lab).state == "stopped"
     sampled = {entry.id: entry.trial.params for entry in load_entries(lab.storage, "long")}
