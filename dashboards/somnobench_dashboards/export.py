@@ -2,7 +2,7 @@
 
 import csv
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal, NamedTuple
@@ -45,7 +45,7 @@ def _spreadsheet_text(value: Any) -> Any:
 
 def to_csv(frame: pd.DataFrame) -> str:
     """Unrounded, with two columns for each interval. Text that a spreadsheet would run gets an apostrophe first."""
-    columns = {}
+    columns: dict[str, Iterable[object]] = {}
     for name, values in frame.items():
         if name == "ci" or str(name).endswith("_ci"):
             columns |= {f"{name}_{end}": [ends[i] for ends in values] for i, end in enumerate(("low", "high"))}

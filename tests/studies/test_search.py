@@ -2,6 +2,7 @@ import optuna
 import pytest
 import torch
 import yaml
+from tests.datasets import relabel, scrambler
 
 import somnobench
 from somnobench.evaluation.splits import holdout
@@ -11,7 +12,6 @@ from somnobench.tracking.records import load_entries, load_study
 from somnobench.training.fit import run_fit
 from somnobench.training.stored import load_fit
 from somnobench.training.user_code import capture
-from tests.datasets import relabel, scrambler
 
 pytestmark = pytest.mark.usefixtures("ray_running")
 SPLIT = holdout([f"sim{i:03d}" for i in range(10)], 0)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 from sklearn.metrics import confusion_matrix
+from tests.datasets import relabel, scrambler
 
 from somnobench import Workspace
 from somnobench.data.dataset import load_dataset
@@ -17,7 +18,6 @@ from somnobench.training.spec import RESULTS_VERSION, FitSpec
 from somnobench.training.stored import PROBABILITIES, read_predictions
 from somnobench.training.trainer import Trainer
 from somnobench_models.stager import Stager
-from tests.datasets import relabel, scrambler
 
 SPLIT = kfold([f"sim{i:03d}" for i in range(10)], 3, 0)[0]
 CHEAP = {"size": "small", "share": 0.2, "passes": 1}

@@ -94,9 +94,7 @@ def print_differences(table: "pd.DataFrame") -> None:
     if len(table):
         first = table.iloc[0]
         kind = first["split"] + ", SIMULATED data" * bool(first["simulated"])
-        say(
-            f"\nDifference in {LABELS[first['metric']]} from {first['baseline']} ({first['baseline_score']:.3f}; {kind})"
-        )
+        say(f"\n{LABELS[first['metric']]} against {first['baseline']} ({first['baseline_score']:.3f}; {kind})")
         rows = [
             [r.variant, number(r.score), number(r.difference, "+.3f"), span(r.ci, "+.3f"), p_text(r.p_value)]
             for r in table.itertuples()

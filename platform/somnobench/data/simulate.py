@@ -63,7 +63,7 @@ def _traits(stages: np.ndarray, personal: np.ndarray, random: np.random.Generato
 def simulate_night(epochs: int, sfreq: int, seed: int, subject: int, night: int = 0) -> tuple[np.ndarray, np.ndarray]:
     """Signals (channels, time) in microvolts, and a stage per epoch. A subject keeps their traits between nights."""
     person = np.random.default_rng([seed, subject])
-    personal, gain = person.lognormal(0, 0.15, _TRAITS.shape[1]), person.lognormal(0, 0.15, (len(CHANNELS), 1))
+    personal, gain = person.lognormal(0, 0.15, _TRAITS.shape[1:]), person.lognormal(0, 0.15, (len(CHANNELS), 1))
     alpha_hz, spindle_hz = person.normal(10, 0.6), person.normal(13.2, 0.4)
     random = np.random.default_rng([seed, subject, night + 1])
     stages = simulate_hypnogram(epochs, random)

@@ -53,7 +53,7 @@ def make_card(result: Result, fit: Fit, sfreq: float) -> Card:
         trained_on=len(fit.spec.split.train + fit.spec.split.inner),
         estimate=estimate,
         scores={
-            name: (v, *((None, None) if math.isnan(low) else (low, high))) for name, (v, low, high) in scores.items()
+            name: (v, None, None) if math.isnan(low) else (v, low, high) for name, (v, low, high) in scores.items()
         },
         tuned_on_test=entry.tuned,
         channels=fit.spec.source.channels,

@@ -16,7 +16,7 @@ from somnobench.registry.package import make_card, package, verify
 from somnobench.registry.versions import check_alias, download, move_alias, registered_models, versions_of
 from somnobench.results.compare import require_complete
 from somnobench.studies.final import final_fit
-from somnobench.studies.options import StudyOptions
+from somnobench.studies.options import ResourceOptions, with_resources
 from somnobench.studies.recipes import entry_recipe
 from somnobench.tracking.client import mlflow_client, reaching
 from somnobench.tracking.records import Entry, load_study, study_names
@@ -102,17 +102,18 @@ def promote(
     alias: str = "champion",
     force: bool = False,
     workspace: WorkspaceLike = None,
-    **options: Unpack[StudyOptions],
+    **options: Unpack[ResourceOptions],
 ) -> Promotion:
     """Registers a study's winner, or a run, under `name`. The options are those about resources, for a final fit.
 
     The alias moves only if the validation score is at least that of the version which has it, or with `force`.
     """
     home = open_workspace(workspace)
-    check_name("model", name), check_alias(alias)
+    check_name("model", name)
+    check_alias(alias)
     result = _candidate(home, target)
-    entry_recipe(home.storage, result.entry)
-    fit = final_fit(home, result.study, result.entry, options)
+    entry_recipe(home.storage, result.entry)  # refuses a nested search, and loads a user's network
+    fit = final_fit(home, result.study, result.entry, with_resources(options))
     card = make_card(result, fit, load_dataset(home.storage, result.study.dataset).sfreq)
     with reaching("MLflow", home.tracking_uri):
         client = mlflow_client(home)

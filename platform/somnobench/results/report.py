@@ -52,7 +52,7 @@ def _study_tables(home: Workspace, study: Study) -> StudyTables:
         metric=study.definition["metric"],
         methods=methods(study, dataset, entries),
         command=study.command,
-        chosen=winner and (winner.id if winner.trial else winner.origin),
+        chosen=(winner.id if winner.trial else winner.origin) if winner else None,
         tested=winner.id if winner and not winner.trial else None,
         protocol=entries[0].benchmark.protocol if entries else "",
         costs=[COST_COLUMNS[name] for name in study.definition.get("minimize") or ["parameters"]],

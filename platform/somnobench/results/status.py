@@ -31,7 +31,7 @@ def status(study: str, *, workspace: WorkspaceLike = None) -> Status:
     alive = record.state == "running" and is_running(home, study)
     if record.kind == "search":
         trials = [entry for entry in entries if entry.trial]
-        states = [entry.state for entry in trials]
+        states: list[str] = [entry.state for entry in trials]
         finished, pruned, failed, running = map(states.count, ("finished", "pruned", "failed", "running"))
         searches = len({entry.trial.search for entry in trials if entry.trial}) or 1
         total = max(len(trials), (record.trials or 0) * searches)

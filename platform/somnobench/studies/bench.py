@@ -122,7 +122,11 @@ def bench(
         variant = _label(reference) if is_recipe(reference) else str(options["settings"].get("variant", "full"))
         scored = pick_channels(other, test_channels or channels, "--test-channels") if other else ()
         contenders.append(_Contender(name, variant, recipe, scored))
-    own = {"train_subjects": limits if train_subjects else None, "train_on": train_on, "test_on": test_on}
+    own: dict[str, Any] = {
+        "train_subjects": limits if train_subjects else None,
+        "train_on": train_on,
+        "test_on": test_on,
+    }
     own |= {"test_data": test_data, "test_channels": test_channels, "audit_selection": audit_selection}
     particulars = own | {"test_data": other and other.fingerprint}
     stem = contenders[0].name if len(contenders) == 1 else "bench"

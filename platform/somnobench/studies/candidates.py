@@ -51,7 +51,8 @@ class Candidates:
     def _contexts(self, dimension: Dimension) -> Iterator[dict[str, Label]]:
         """The least that must be sampled for `dimension` to apply, for each model that it applies to."""
         by_name = {other.name: other for other in self.space.dimensions}
-        context, waiting = {}, [dimension]
+        context: dict[str, Label] = {}
+        waiting = [dimension]
         while waiting:
             for name, labels in waiting.pop().when.items():
                 if not (possible := [label for label in labels if label in by_name[name].extremes]):

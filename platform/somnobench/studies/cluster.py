@@ -61,7 +61,7 @@ def connect(address: str | None) -> Iterator[bool]:
     """Ray for the length of the block. One that the caller has started is used and left running; that yields False."""
     import ray
     from ray._private import ray_constants
-    from ray._raylet import AuthenticationTokenLoader
+    from ray._raylet import AuthenticationTokenLoader  # type: ignore[attr-defined]
 
     if ray.is_initialized():
         yield False

@@ -3,7 +3,7 @@
 from somnobench.errors import InputError, StudyFailed
 from somnobench.evaluation.splits import make_split
 from somnobench.studies.driver import working
-from somnobench.studies.options import DEFAULTS, StudyOptions, checked
+from somnobench.studies.options import StudyOptions
 from somnobench.studies.plan import Plan
 from somnobench.studies.progress import Display
 from somnobench.tracking.records import Entry, Study
@@ -35,7 +35,6 @@ def final_fit(workspace: Workspace, study: Study, entry: Entry, options: StudyOp
         first = FitSpec.model_validate(first.model_dump() | {"split": split, "final": True, "audit": False})
     if fit := find_fit(workspace.storage, first.key):
         return fit
-    options = checked(StudyOptions, DEFAULTS | options)
     display, plan = Display(options["progress"]), _OneFit(workspace.storage, study)
     display.say(f"Training the final fit of {entry.name} on {len(first.split.train + first.split.inner)} subjects.")
     job = entry.model_copy(update={"id": ".final", "state": "waiting", "finished": [], "ended": None})

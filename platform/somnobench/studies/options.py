@@ -11,7 +11,18 @@ from typing_extensions import TypedDict
 from somnobench.errors import InputError, unknown
 
 
-class StudyOptions(TypedDict, total=False):
+class ResourceOptions(TypedDict, total=False):
+    """Where and how trials run. None of these changes what a study is."""
+
+    address: str | None
+    gpus_per_trial: NonNegativeFloat | None
+    cpus_per_trial: PositiveInt
+    parallel: PositiveInt | None
+    autoscale: bool
+    progress: bool
+
+
+class StudyOptions(ResourceOptions, total=False):
     """Each is the command-line flag of the same name; `settings` is `--set`. See docs/studies.md."""
 
     name: str | None
@@ -24,13 +35,7 @@ class StudyOptions(TypedDict, total=False):
     metric: Literal["macro_f1", "kappa", "accuracy"]
     channels: Sequence[str] | None
     precision: Literal["auto", "float32", "bfloat16", "float16"]
-    address: str | None
-    gpus_per_trial: NonNegativeFloat | None
-    cpus_per_trial: PositiveInt
-    parallel: PositiveInt | None
-    autoscale: bool
     dry_run: bool
-    progress: bool
 
 
 DEFAULTS: StudyOptions = {
@@ -52,7 +57,7 @@ DEFAULTS: StudyOptions = {
     "dry_run": False,
     "progress": True,
 }
-_ABOUT_THIS_RUN = ("address", "gpus_per_trial", "cpus_per_trial", "parallel", "autoscale", "dry_run", "progress")
+_ABOUT_THIS_RUN = (*ResourceOptions.__annotations__, "dry_run")
 
 
 def flag(name: str) -> str:
@@ -68,6 +73,10 @@ def checked(kind: Any, values: Mapping[str, Any]) -> Any:
     except ValidationError as error:
         problem = error.errors()[0]
         raise InputError(f"{flag(str(problem['loc'][0]))}: {problem['msg']}, got {problem['input']!r}.") from None
+
+
+def with_resources(options: ResourceOptions) -> StudyOptions:
+    return DEFAULTS | checked(ResourceOptions, options)
 
 
 def command_line(words: Sequence[str], options: Mapping[str, Any], defaults: Mapping[str, Any]) -> str:

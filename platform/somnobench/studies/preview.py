@@ -89,6 +89,6 @@ def preview(request: Request, folds: Sequence[Folds], recipes: Sequence[Recipe],
     lines.append(f"Fits: {fits}" + (", if none is pruned." if request.kind == "search" else "."))
     lines.append(
         f"Time: about {duration(each_fit)} per fit on this machine ({device.type}, {precision}), so about "
-        f"{duration(each_fit * math.ceil(fits / slots))} with {slots} at a time. Early stopping and stored fits save time."
+        f"{duration(each_fit * math.ceil(fits / slots))} with {slots} at a time. Early stopping saves time."
     )
     return lines

@@ -61,8 +61,8 @@ def chatter_to(path: Path) -> Iterator[None]:
             for descriptor, stream in ((1, sys.stdout), (2, sys.stderr)):
                 stream.flush()
                 stack.enter_context(_diverted(descriptor, log))
-            stack.enter_context(redirect_stdout(log))  # type: ignore[type-var]
-            stack.enter_context(redirect_stderr(log))  # type: ignore[type-var]
+            stack.enter_context(redirect_stdout(log))
+            stack.enter_context(redirect_stderr(log))
             yield
     finally:
         for logger, handlers, propagate in before:
@@ -80,8 +80,8 @@ class Display:
 
     def __init__(self, enabled: bool) -> None:
         file = sys.stderr
-        if file is sys.__stderr__:  # its descriptor is about to be diverted to the log
-            file = os.fdopen(os.dup(2), "w", encoding=file.encoding, errors="replace")
+        if sys.__stderr__ and file is sys.__stderr__:  # its descriptor is about to be diverted to the log
+            file = os.fdopen(os.dup(2), "w", encoding=sys.__stderr__.encoding, errors="replace")
             weakref.finalize(self, file.close)
         self.console = Console(file=file, quiet=not enabled, markup=False, highlight=False, soft_wrap=True)
         self.live = self.console.is_terminal or self.console.is_jupyter

@@ -98,7 +98,7 @@ def _mapping(value: Any, place: str, keys: tuple[str, ...] | None = None) -> dic
     return value or {}
 
 
-def _range(name: str, spec: dict[str, Any]) -> FloatDistribution | IntDistribution:
+def _range(name: str, spec: Any) -> FloatDistribution | IntDistribution:
     low, high, step, log = spec.get("low"), spec.get("high"), spec.get("step"), spec.get("log", False)
     numbers = [low, high] + [step] * (step is not None)
     if not all(type(number) in (int, float) and math.isfinite(number) for number in numbers):

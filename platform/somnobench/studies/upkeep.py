@@ -8,18 +8,18 @@ from typing import Unpack
 import pandas as pd
 
 from somnobench.errors import InputError, redact
-from somnobench.studies.options import DEFAULTS, StudyOptions, checked
+from somnobench.studies.options import ResourceOptions, with_resources
 from somnobench.tracking.lease import is_running
 from somnobench.workspace import WorkspaceLike, open_workspace
 
 _REBUILT = ("checkpoints", "phases", "tune", "probes")
 
 
-def doctor(*, workspace: WorkspaceLike = None, **options: Unpack[StudyOptions]) -> pd.DataFrame:
+def doctor(*, workspace: WorkspaceLike = None, **options: Unpack[ResourceOptions]) -> pd.DataFrame:
     """A row (check, ok, detail) for each of the checks that precede a study. It takes the options about resources."""
     from somnobench.studies.driver import check_mlflow, check_optuna, working
 
-    home, options = open_workspace(workspace), checked(StudyOptions, DEFAULTS | options)
+    home, resources = open_workspace(workspace), with_resources(options)
 
     def storage() -> str:
         name = f"probes/{uuid.uuid4().hex}"
@@ -28,7 +28,7 @@ def doctor(*, workspace: WorkspaceLike = None, **options: Unpack[StudyOptions]) 
         return home.storage.describe("")
 
     def ray() -> str:
-        with working(home, options, "doctor") as workers:
+        with working(home, resources, "doctor") as workers:
             found = workers.capacity
         place = "embedded" if workers.embedded else workers.address
         size = f"{found.slots} trials at a time, each on {found.cpus} CPU and {found.gpus:g} GPU, in {found.precision}"

@@ -16,7 +16,7 @@ optuna.logging.set_verbosity(optuna.logging.ERROR)
 STATES = {"finished": TrialState.COMPLETE, "pruned": TrialState.PRUNED, "failed": TrialState.FAIL}
 
 
-def directions(definition: Mapping[str, Any]) -> list[str]:
+def directions(definition: Mapping[str, Any]) -> list[Any]:
     return ["maximize"] + ["minimize"] * len(definition["minimize"])
 
 

@@ -36,7 +36,7 @@ def _ask_mlflow(workspace: Workspace, studies: list[Study]) -> RunIds:
     with reaching("MLflow", workspace.tracking_uri):
         catch_up(workspace)
         only = {"study_id": studies[0].id} if len(studies) == 1 else {}
-        runs = search_runs(mlflow_client(workspace), role="entry", **only)
+        runs = search_runs(mlflow_client(workspace), deleted_too=False, role="entry", **only)
     return {(r.data.tags["study_id"], r.data.tags["entry"]): (r.info.run_id, r.info.experiment_id) for r in runs}
 
 
