@@ -170,3 +170,118 @@ def test_the_real_profusion_hypnogram(real_data, tmp_path):
     signal = write_edf(tmp_path / "a.edf", seconds=1195 * 30, rate=1, data_record_duration=30)
     stages = read_recording(signal, real_data / "profusion/learn-nsrr02.xml", sfreq=1).stages
     assert np.bincount(stages).tolist() == [480, 11, 399, 185, 120]
+
+
+LONG = ["W"] * 10 + ["N2"] * 20 + ["REM"] * 10
+LONG_CODES = [0] * 10 + [2] * 20 + [4] * 10
+PLACEHOLDER = datetime.datetime(1985, 1, 1)
+EVENING = START.replace(minute=0)
+
+
+@pytest.fixture
+def stages(tmp_path):
+    """The stages of 20 minutes from `start`, given text or the recording's own annotations."""
+
+    def stages(content, start=EVENING, **options):
+        inside = content if isinstance(content, list) else None
+        signal = write_edf(tmp_path / "long.edf", seconds=1200, rate=1, start=start, stages=inside)
+        if isinstance(content, str):
+            (tmp_path / "long.txt").write_text(content)
+            content = tmp_path / "long.txt"
+        return read_recording(signal, None if inside else content, sfreq=1, **options).stages.tolist()
+
+    return stages
+
+
+def clocked(header, row, first="00:00:00", skip=0):
+    begin = datetime.datetime.fromisoformat(f"2020-03-04 {first}")
+    lines = (
+        row.format(n=i + 1, t=begin + datetime.timedelta(seconds=30 * i), s=name) for i, name in enumerate(LONG[skip:])
+    )
+    return "\n".join([header, *lines])
+
+
+@pytest.mark.parametrize(
+    ("word", "cause"), [("2", "--labels 2=STAGE"), ("Light", "'Light'"), ("N2 supine", "'N2 supine'")]
+)
+def test_an_unknown_change_of_stage_does_not_continue_the_one_before(stages, word, cause):
+    changes = [(0, None, "W"), (300, None, word), (900, None, "R")]
+    for events in (changes, [(30 * i, None, name.replace("N2", word)) for i, name in enumerate(LONG)]):
+        with pytest.raises(InputError, match=cause):
+            stages(events)
+        assert stages(events, labels={word: "N2"}) == LONG_CODES
+
+
+def test_notes_among_changes_of_stage(stages):
+    events = [(0, None, "W"), (300, None, "N2"), (900, None, "R"), (0, None, "Hello"), (433, None, "Cough")]
+    events += [(60, None, "Lights Off"), (450, None, "Arousal"), (480, 30, "Obstructive Apnea")]
+    assert stages(events) == LONG_CODES
+    with pytest.raises(InputError, match=r"'Nurse in'.*=ignore"):
+        stages([*events, (600, None, "Nurse in")])
+    assert stages([*events, (600, None, "Nurse in")], labels="nurse in=ignore") == LONG_CODES
+    assert stages("onset,stage\n0,W\n300,N2\n310,Nurse in\n900,R", labels="nurse in=ignore") == LONG_CODES
+    with pytest.raises(InputError, match="'Nurse in'"):
+        stages("\n".join(["W", "Nurse in", *LONG[1:]]), labels="nurse in=ignore")
+
+
+@pytest.mark.parametrize("onset", [412, 420])
+def test_a_note_that_names_a_stage_is_no_stage(stages, onset):
+    assert stages([(30 * i, 30, name) for i, name in enumerate(LONG)] + [(onset, None, "awake")]) == LONG_CODES
+    assert stages("onset,duration,stage\n0,300,W\n300,600,N2\n900,270,R\n1170,,R") == LONG_CODES
+
+
+def test_changes_are_told_from_epochs_with_holes(stages):
+    changes = "onset,stage\n0,W\n150,W\n300,N1\n330,N2\n600,N3\n900,REM\n1170,W"
+    assert stages(changes) == [0] * 10 + [1] + [2] * 9 + [3] * 10 + [4] * 9 + [0]
+    holes = "onset,stage\n" + "".join(f"{30 * i},{name}\n" for i, name in enumerate(LONG) if i not in (4, 5))
+    assert stages(holes) == [0] * 4 + [-1] * 2 + LONG_CODES[6:]
+    with pytest.raises(InputError, match="changes of stage, or single epochs"):
+        stages(changes.replace("150,W", "30,W"))
+
+
+def test_a_column_of_times_is_used_or_refused(stages):
+    assert stages(clocked("Epoch,DateTime,Stage", "{n},{t},{s}", "23:01:00", 2)) == [-1, -1, *LONG_CODES[2:]]
+    for row in ("{n},{t:%H:%M:%S},{s}", "{n},{t:%H:%M},{s}"):
+        with pytest.raises(InputError, match="unknown heading 'Uhrzeit'"):
+            stages(clocked("Epoch,Uhrzeit,Stage", row, "23:01:00", 2))
+    assert stages(clocked("Epoch,Scored,Stage", "{n},09:15:00,{s}")) == LONG_CODES
+
+
+@pytest.mark.parametrize("lenient", [False, True])
+def test_elapsed_times_are_told_from_times_of_day(stages, lenient):
+    row, late = "{s},{t:%H:%M:%S},30", [-1] * 4 + LONG_CODES[4:]
+
+    def read(heading, first, skip, minute):
+        text = clocked(f"Event,{heading},Duration", row, first, skip)
+        return stages(text, START.replace(minute=minute), allow_mismatch=lenient)
+
+    assert read("Elapsed", "00:02:00", 4, 55) == late
+    assert read("Start Time", "00:00:00", 0, 0) == read("Start Time", "00:00:00", 0, 59) == LONG_CODES
+    assert read("Start Time", "00:00:00", 4, 58) == read("Clock time", "00:00:00", 4, 58) == late
+    for doubtful in (("00:02:00", 4, 55), ("00:00:00", 20, 58)):
+        with pytest.raises(InputError, match="'clock time' or 'elapsed'"):
+            read("Start Time", *doubtful)
+
+
+def test_a_placeholder_start_shifts_nothing(stages, tmp_path):
+    events, evening = [(30 * i, 30, name) for i, name in enumerate(LONG)], PLACEHOLDER.replace(hour=23, minute=55)
+    for own, signals in ((PLACEHOLDER, evening), (PLACEHOLDER, START), (evening, PLACEHOLDER)):
+        assert stages(write_edf(tmp_path / "h.edf", [], start=own, stages=events), signals) == LONG_CODES
+    with pytest.raises(InputError, match="no valid start time"):
+        stages(clocked("time,stage", "{t:%H:%M:%S},{s}", "23:55:00"), PLACEHOLDER, allow_mismatch=True)
+
+
+def test_allowing_a_mismatch_does_not_allow_other_epochs(stages):
+    with pytest.raises(InputError, match="would fit epochs of 20 s"):
+        stages("W\n" * 60, allow_mismatch=True)
+    with pytest.warns(SomnobenchWarning, match="20 scored epoch"):
+        assert stages("onset,duration,stage\n0,1800,W", allow_mismatch=True) == [0] * 40
+
+
+def test_stage_4_could_be_rem(read):
+    text = "\n".join(f"Stage {code}" for code in CODES)
+    with pytest.raises(InputError, match="--labels 'Stage 4=REM'"):
+        read(text)
+    assert read(text, labels="Stage 4=REM").stages.tolist() == CODES
+    assert read(text.replace("0", "W")).stages.tolist() == [0, 0, 1, 2, 3, 3]
+    assert read(text.replace("3", "R")).stages.tolist() == [0, 0, 1, 2, 4, 3]

@@ -20,7 +20,10 @@ _UNIT = r"(in)?(s|secs?|seconds|hhmmss(x+|ms)?)?"
 _STAGE = re.compile(
     r"\w{0,12}stages?\w{0,12}|labels?|trialtype|description|annotation|event|value|score|scoring|hypnogram|state"
 )
-_ONSET = re.compile(rf"(onset|start|begin|starttime|onsettime|time|timestamp|clocktime|elapsed|seconds){_UNIT}")
+_ONSET = re.compile(rf"(onset|start|begin|starttime|onsettime|time|timestamp){_UNIT}")
+_ELAPSED = re.compile(rf"(elapsed(time)?|timeelapsed|seconds){_UNIT}")
+_TIME_OF_DAY = re.compile(rf"(clock(time)?|timeofday|(start)?date(and)?time){_UNIT}")
+_REMLOGIC = re.compile(r"(?i)sleep-(s\d|n\d|rem|w)")
 _DURATION = re.compile(rf"(duration|dur|length){_UNIT}")
 _END = re.compile(rf"(end|stop|endtime|stoptime){_UNIT}")
 _EPOCH = re.compile(r"epoch(s|no|nr|number|index|id)?")
@@ -67,7 +70,7 @@ def _stage_column(path: Path, table: Table, chosen: str | None) -> list[str]:
     }
     for cells in found.values():
         # RemLogic repeats the current stage beside every arousal; only its events say which rows are epochs.
-        if any(re.fullmatch(r"(?i)sleep-(s\d|n\d|rem|w)", cell) for cell in cells):
+        if any(map(_REMLOGIC.fullmatch, cells)):
             return cells
     named = {name: cells for name, cells in found.items() if set(map(stage_named, cells)) - {None, UNSCORED}}
     coded = {name: cells for name, cells in found.items() if any(map(is_code, cells))}
@@ -90,6 +93,17 @@ def _seconds(path: Path, line: int, cell: str) -> float:
             f"{path}, line {line}: {cell[:40]!r} is not a clear time. Write seconds, such as 1230.5, or hh:mm:ss."
         )
     return float(number[1].replace(",", "."))
+
+
+def _refuse_unread_times(path: Path, table: Table) -> None:
+    """Counting epochs past a column of times would move a hypnogram that starts later than its signal."""
+    for index, heading in enumerate(table.headings):
+        times = {cell for cell in table.column(index) if re.search(r"\d:\d\d", cell) or _CLOCK.fullmatch(cell[:80])}
+        if len(times) > max(2, len(table.rows) / 4) and not _DURATION.fullmatch(column_key(heading)):
+            raise InputError(
+                f"{path} has times under the unknown heading {heading[:40]!r}. "
+                "If the stages begin at them, head the column 'clock time' or 'elapsed'; otherwise remove it."
+            )
 
 
 def parse_text(path: Path, text: str, labels: Container[str], stage_column: str | None) -> Hypnogram:
@@ -121,15 +135,17 @@ def parse_text(path: Path, text: str, labels: Container[str], stage_column: str 
     lengths, start = np.zeros(len(texts)), None
     if durations := column(_DURATION):
         lengths = times(["0" if cell.lower() in ("", "n/a", "na", "nan", "-") else cell for cell in durations])
-    if cells := column(_ONSET):
+    kinds = [kind for key in keys for kind in (_ONSET, _ELAPSED) if kind.fullmatch(key)]
+    kind = next(filter(column, (*kinds, _TIME_OF_DAY)), None)
+    if not kind:
+        _refuse_unread_times(path, table)
+    if kind and (cells := column(kind)):
         onsets = times(cells)
         if not durations and (ends := column(_END)):
             lengths = (times(ends) - onsets) % DAY if _CLOCK.fullmatch(ends[0]) else times(ends) - onsets
-        if _CLOCK.fullmatch(cells[0]):
-            onsets = np.unwrap(onsets, period=DAY)
-            if onsets[0] or "event" in keys:  # otherwise they count up from 00:00:00
-                start = datetime.combine(ANONYMOUS_DATE, time()) + timedelta(seconds=onsets[0] % DAY)
-                onsets -= onsets[0]
+        if _CLOCK.fullmatch(cells[0]) and kind is not _ELAPSED:
+            start = datetime.combine(ANONYMOUS_DATE, time()) + timedelta(seconds=onsets[0] % DAY)
+            onsets = np.unwrap(onsets, period=DAY) - onsets[0]
     elif cells := column(_EPOCH):
         numbers = times(cells)
         if numbers.min() not in (0, 1):
@@ -141,8 +157,12 @@ def parse_text(path: Path, text: str, labels: Container[str], stage_column: str 
     else:
         onsets = np.cumsum(lengths) - lengths if durations else np.arange(len(texts)) * float(EPOCH_SECONDS)
     events = list(zip(onsets.tolist(), lengths.tolist(), texts, strict=True))
-    timed = bool(column(_ONSET))
-    mixed = timed and bool(lengths.any())
     return Hypnogram(
-        path, events, start=start, by_clock=start is not None, counted=not timed and not durations, mixed=mixed
+        path,
+        events,
+        start=start,
+        by_clock=start is not None,
+        maybe_elapsed=kind is _ONSET and not any(map(_REMLOGIC.fullmatch, texts)),
+        counted=not kind and not durations,
+        mixed=bool(kind and lengths.any()),
     )

@@ -14,7 +14,7 @@ from somnobench.errors import DamagedFile, InputError
 from somnobench.storage import Storage, digest
 from somnobench_models.stages import EPOCH_SECONDS, UNSCORED
 
-VERSION = 1  # raise it when the same files and settings would give another result
+VERSION = 2  # raise it when the same files and settings would give another result
 
 
 class BadFile(InputError):

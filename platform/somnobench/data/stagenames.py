@@ -10,6 +10,7 @@ from somnobench.errors import InputError
 from somnobench_models.stages import STAGES, UNSCORED
 
 Labels = str | Mapping[Any, str]  # "0=W,1=N1" or {0: "W", 1: "N1"}
+IGNORED = -2  # what LABEL=ignore means: a note among the stages, which neither begins nor ends one
 
 _NAMES = {
     0: "w wake awake wk wakefulness s0",
@@ -22,6 +23,10 @@ _NAMES = {
 _CODES = {name: code for code, names in _NAMES.items() for name in names.split()}
 # After the word "stage", 0 to 4 are R&K's own names. 5 is REM in one lab and movement in the next.
 _NUMBERED = {"0": 0, "1": 1, "2": 2, "3": 3, "4": 3, "i": 1, "ii": 2, "iii": 3, "iv": 3}
+_EVENT = re.compile(
+    r"lights?o(n|ff|ut)|arousal|pno?ea|desat|spo2|snor|spindle|kcomplex|(leg|limb)movement|^(plm|lm|rera)s?$"
+    r"|position|supine|prone|calib|biocal|impedance|montage|record(ing)?(start|end|stop)|(start|end|stop)(of)?record"
+)
 
 
 @lru_cache(4096)
@@ -47,6 +52,12 @@ def stage_named(text: str) -> int | None:
     return _CODES.get(core) if label else UNSCORED
 
 
+def is_event(text: str) -> bool:
+    """Whether `text` is one of the usual annotations that are no stage."""
+    opens_with_stage = stage_named(text.partition(" ")[0]) not in (None, UNSCORED)
+    return bool(_EVENT.search(plain_label(text))) and not opens_with_stage
+
+
 def parse_labels(labels: Labels | None) -> dict[str, int]:
     """A user's own labels, as `plain_label` spells them, with their stages."""
     if isinstance(labels, str):
@@ -55,11 +66,11 @@ def parse_labels(labels: Labels | None) -> dict[str, int]:
         pairs = [(str(label), str(stage)) for label, stage in (labels or {}).items()]
     parsed: dict[str, int] = {}
     for label, name in pairs:
-        stage = stage_named(name)
+        stage = IGNORED if plain_label(name) == "ignore" else stage_named(name)
         if stage is None or not label.strip() or not name.strip():
             raise InputError(
                 f"--labels: cannot read '{label}={name}'. Write LABEL=STAGE, such as 0=W,5=REM, "
-                f"with the stages {', '.join(STAGES)}, or ? for unscored."
+                f"with the stages {', '.join(STAGES)}, ? for unscored, or ignore for a note that is no stage."
             )
         if parsed.setdefault(plain_label(label), stage) != stage:
             raise InputError(f"--labels gives {label!r} two stages. Keep one.")
