@@ -11,7 +11,7 @@ from tests.data.files import CODES, NIGHT, noise, nsrr_xml, profusion_xml, write
 from somnobench.data.dataset import load_signals
 from somnobench.data.describe import summarise
 from somnobench.data.prepare import add_dataset
-from somnobench.data.recording import read_signals
+from somnobench.data.recording import read_recording, read_signals
 from somnobench.errors import InputError, SomnobenchWarning
 
 SLOW = {"rate": 0.1, "data_record_duration": 30}  # whole nights in a few kilobytes
@@ -88,7 +88,8 @@ def test_shhs(tmp_path, workspace):
         add_dataset("absent", root, ids=["200003"], workspace=workspace)
 
 
-def test_isruc(tmp_path, workspace):
+@pytest.mark.parametrize("suffix", ["rec", "edf"])
+def test_isruc(tmp_path, workspace, suffix):
     eeg = ["F3-A2", "C3-A2", "F4-A1", "C4-A1", "O1-A2", "O2-A1"]
     namings = [
         [*eeg, "LOC-A2", "ROC-A1", "X1", "X2"],
@@ -96,7 +97,7 @@ def test_isruc(tmp_path, workspace):
         ["C3", "C4", "F3", "F4", "O1", "O2", "LOC", "ROC", "A1", "A2", "X1", "X2"],
     ]
     for seed, stem in enumerate(["subgroupI/1/1", "subgroupII/1/1/1", "subgroupII/1/2/2", "subgroupIII/1/1"]):
-        write_edf(tmp_path / f"in/{stem}.rec", namings[seed % 3], seed=seed)
+        write_edf(tmp_path / f"in/{stem}.{suffix}", namings[seed % 3], seed=seed)
         (tmp_path / f"in/{stem}_1.txt").write_text("0\n0\n1\n2\n3\n5\n\n")
         (tmp_path / f"in/{stem}_2.txt").write_text("5\n" * 6)
     dataset = add_dataset("isruc", tmp_path / "in", workspace=workspace)
@@ -120,6 +121,8 @@ def test_bids_columns_can_be_chosen(tmp_path, workspace):
     dataset = add_dataset("bids", root, labels=dict(zip(CODES, NIGHT, strict=True)), **options)
     assert (dataset.subjects, dataset.attributes) == (("a", "b"), {"a": {"age": "40 / 41"}})
     assert {each.stages for each in dataset.recordings} == {"001234"}
+    options |= {"subject_column": "Participant_ID", "labels": dict(zip(CODES, NIGHT, strict=True))}
+    assert add_dataset("own", root, **options).subjects == ("sub-1", "sub-2", "sub-3")
 
 
 def test_plain_hypnograms_beside_or_inside(tmp_path, workspace):
@@ -162,6 +165,7 @@ def test_manifests_as_people_save_them(tmp_path, workspace, save, encoding):
         ("subject,signal\ns,a.edf\nS,b.edf", "differ only in letter case"),
         ("subject,signal\ns,absent.edf", "absent.edf: No such file"),
         ("subject,signal\ns,a.edf\nt,a.edf", "same signal appears twice"),
+        ("subject,signal,hypnogram_file\ns,a.edf,a.txt", "'hypnogram_file' names files"),
     ],
 )
 def test_bad_manifests(tmp_path, workspace, text, cause):
@@ -169,3 +173,28 @@ def test_bad_manifests(tmp_path, workspace, text, cause):
     (tmp_path / "in/manifest.csv").write_text(text)
     with pytest.raises(InputError, match=re.escape(cause)):
         add_dataset("listed", tmp_path / "in", workspace=workspace)
+
+
+@pytest.mark.parametrize("given", ["in", "in/manifest.csv"])
+def test_namesakes_anywhere_keep_their_hypnograms_and_not_their_folders(tmp_path, workspace, given):
+    listed = [("p1", "Jane Doe/night2"), ("p1", "Jane Doe/night1"), ("p2", "../John Roe/night1")]
+    for seed, (_, folder) in enumerate(listed):
+        write_night(tmp_path / "in" / folder, "psg", seed)
+    manifest = tmp_path / "in/manifest.csv"
+    manifest.write_text("subject,signal\n" + "".join(f"{who},{folder.lower()}/psg.edf\n" for who, folder in listed))
+    found = {each.name: each.stages for each in add_dataset("listed", tmp_path / given, workspace=workspace).recordings}
+    assert found == dict.fromkeys(["p1/psg-1", "p1/psg-2", "p2/psg-1"], "001234")
+    with pytest.raises(InputError, match="column of files"):
+        add_dataset("other", tmp_path / given, subject_column="Signal", workspace=workspace)
+
+
+def test_a_prediction_is_a_hypnogram_only_when_named(tmp_path, workspace):
+    signal = write_edf(tmp_path / "in/a.edf", stages=[(0, 180, "N1")])
+    lines = "".join(f"{30 * index},30,W,1,0,0,0,0\n" for index in range(6))
+    (predicted := signal.with_suffix(".csv")).write_text(f"onset,duration,stage,p_W,p_N1,p_N2,p_N3,p_REM\n{lines}")
+    assert add_dataset("plain", signal.parent, workspace=workspace).recordings[0].stages == "111111"
+    assert read_recording(signal, predicted).stages.tolist() == [0] * 6
+
+
+def test_x1_is_the_chin_only_in_isruc(tmp_path):
+    assert read_signals(write_night(tmp_path, "1", 0, ["C4-A1", "X1"])).channels == ("C4-A1",)

@@ -192,7 +192,9 @@ def test_no_substring_matches_and_the_channels_are_listed(path, asked):
         read_signals(write_edf(path, ["EEG C4-A1", "EEG2"]), [asked])
 
 
-@pytest.mark.parametrize("labels", [("C4", "M1"), ("EEG C4-Ref", "EEG A1-Ref"), ("C4-Cz", "A1-Cz")])
+@pytest.mark.parametrize(
+    "labels", [("C4", "M1"), ("EEG C4-Ref", "EEG A1-Ref"), ("C4-Cz", "A1-Cz"), ("C4-AVG", "A1-AVG")]
+)
 def test_derivations_are_computed(path, labels):
     night = read_signals(write_edf(path, labels), ["C4-A1"])
     np.testing.assert_allclose(night.signals.ravel(), noise([0, 0]) - noise([0, 1]), atol=2 * STEP)

@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from functools import lru_cache
 from itertools import count
+from pathlib import Path
 
 from somnobench.data.edf import Header, Signal
 from somnobench.errors import InputError
@@ -11,7 +12,8 @@ from somnobench.errors import InputError
 MIN_DEFAULT_HERTZ = 25  # below this a channel is an envelope or a trend, as Sleep-EDF's EMG is
 
 _ELECTRODE = r"(?:fp|af|fc|ft|cp|tp|po|[fctpo])(?:z|10|[1-9])|[ame][12]|loc|roc|pg[12]"
-_DERIVATION = re.compile(rf"(?:e[eo]g[ _:-]*)?({_ELECTRODE})(?:[ _:/-]*(?:({_ELECTRODE})|ref))?")
+_REFERENCE = r"avg?|ave|average|car|le|cms|gnd|g2|ref[1-9]"
+_DERIVATION = re.compile(rf"(?:e[eo]g[ _:-]*)?({_ELECTRODE})(?:[ _:/-]*(?:({_ELECTRODE}|{_REFERENCE})|ref))?")
 _SAME_SITE = {"m1": "a1", "m2": "a2", "loc": "e1", "roc": "e2", "t3": "t7", "t4": "t8", "t5": "p7", "t6": "p8"}
 _SHHS = {"eeg": "C4-A1", "eegsec": "C3-A2", "eeg2": "C3-A2"}
 _ISRUC = {"x1": "EMG chin", "24": "EMG chin"}
@@ -28,13 +30,19 @@ def identity(name: str) -> tuple[str, ...]:
     return (re.sub(r"[\s_()]|[:-](?=\w)", "", name),)
 
 
+def _is_isruc(path: Path) -> bool:
+    """Many labs number their EDF files, so a renamed `1.rec` is known by the scorer's `1_1.txt` beside it."""
+    return path.stem.isdecimal() and (
+        path.suffix.lower() == ".rec" or any(path.parent.glob(f"{path.stem}_[0-9].[Tt][Xx][Tt]"))
+    )
+
+
 def _names(header: Header) -> list[str]:
     """Each signal's name: its label, its derivation where a known montage hides that, and #1, #2 on repeats."""
     labels = [signal.label for signal in header.signals]
     keys = ["-".join(identity(label)) for label in labels]
     is_shhs = "eegsec" in keys or re.match(r"(?i)shhs[12]-\d", header.path.name)
-    is_isruc = re.fullmatch(r"(?i)\d+\.rec", header.path.name)
-    montage = _SHHS if is_shhs else _ISRUC if is_isruc else {}
+    montage = _SHHS if is_shhs else _ISRUC if _ISRUC.keys() & keys and _is_isruc(header.path) else {}
     names = [montage.get(key, label) for key, label in zip(keys, labels, strict=True)]
     repeats = {name: count(1) for name, times in Counter(names).items() if times > 1}
     return [f"{name}#{next(repeats[name])}" if name in repeats else name for name in names]

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from somnobench.data.layouts.base import Folder, Layout, Source, folded, paired
 from somnobench.errors import InputError
-from somnobench.textfiles import read_records
+from somnobench.textfiles import column_key, read_records
 
 _NOT_RAW = {"derivatives", "sourcedata", "code"}
 
@@ -21,6 +21,8 @@ def _participants(folder: Folder) -> dict[str, dict[str, str]]:
 
 
 def _find(folder: Folder) -> list[Source]:
+    if column_key(folder.subject_column or "") == "participantid":
+        folder = replace(folder, subject_column="participant_id")
     signals = [
         (file, found)
         for file, found in folder.matching(r"((sub-[^_]+)(?:_.+)?)_(?:eeg|psg)\.[eb]df")
