@@ -56,6 +56,13 @@ def test_oversampling_evens_out_the_stages_that_are_present():
     ]
 
 
+def test_balanced_windows_cover_a_night_that_is_mostly_unscored():
+    labels = np.repeat([0, 2, -1], [480, 480, 1920]).astype(np.int8)
+    data = Nights(np.zeros((2880, 1)), labels, (Night("a", "a", 0, 2880),))
+    batch = one_pass(data, Window(25), sampling="balanced", stride=1)
+    assert len(batch.rows) == 2880 and (batch.labels >= 0).any(1).all()
+
+
 def test_a_lone_last_window_joins_the_batch_before():
     assert [[len(batch) for batch in split_batches(np.arange(n), 4)] for n in (9, 10, 1)] == [[4, 5], [4, 4, 2], [1]]
 

@@ -63,7 +63,8 @@ def draw_spans(data: Nights, window: Window, phase: Phase, random: np.random.Gen
         elif phase.sampling == "balanced":
             anchors = rows[_oversample(data.labels[rows], random)]
             if window.target is None and window.length > 1:  # as many windows as would cover the nights once
-                anchors = random.choice(anchors, -(-len(rows) // (phase.stride or window.length)), replace=False)
+                count = -(-len(rows) // (phase.stride or window.length))
+                anchors = random.choice(anchors, count, replace=count > len(anchors))
         else:
             anchors = rows[data.labels[rows] >= 0]
         start, stop = bounds[bounds[:, 0].searchsorted(anchors, "right") - 1].T
