@@ -11,10 +11,10 @@ from somnobench_models.architectures import ARCHITECTURES
 from somnobench_models.battery import CHANNELS
 from somnobench_models.blocks.attention import MultiHeadAttention, attend
 from somnobench_models.blocks.graph import InterTemporalAttention, TemporalBlock
-from somnobench_models.blocks.kernels import plain_kernels
+from somnobench_models.blocks.kernels import plain_kernels, unrolled_lstm
 from somnobench_models.blocks.layers import GELU, AveragePool, Conv, Conv3d, ConvUnit, Dropout, MaxPool, Mish, Norm
 from somnobench_models.blocks.pyramid import TFEB
-from somnobench_models.blocks.recurrent import Bidirectional
+from somnobench_models.blocks.recurrent import Bidirectional, Recurrent
 from somnobench_models.blocks.sinc import SFEB
 from somnobench_models.blocks.streams import _Pool
 from somnobench_models.recipe import published_recipe
@@ -50,6 +50,11 @@ def assert_same(module, plain, shape, input_gradient=True):
         (8, 8, 7, 2, 1, 20, 0, (0, 0)),
         (16, 12, 8, 1, 1, 33, "same", (3, 4)),
         (4, 4, 3, 1, 18, 10, "same", (18, 18)),
+        (64, 128, 8, 1, 1, 63, "same", (3, 4)),
+        (64, 64, 8, 1, 1, 251, 4, (4, 4)),
+        (72, 64, 7, 1, 1, 31, 3, (3, 3)),
+        (64, 64, 6, 1, 1, 2, "same", (2, 3)),
+        (64, 64, 16, 1, 1, 41, 0, (0, 0)),
     ],
 )
 def test_convolution(inputs, width, kernel, stride, dilation, length, padding, margins, input_gradient):
@@ -174,6 +179,28 @@ def test_bidirectional_layers_equal_packed_sequences(cell, kind):
     mask = torch.arange(6) < lengths.unsqueeze(1)
     expected, _ = nn.utils.rnn.pad_packed_sequence(theirs(nn.utils.rnn.pack_padded_sequence(x, lengths, True))[0], True)
     torch.testing.assert_close(ours(x, mask)[mask], expected[mask])
+
+
+@pytest.mark.parametrize("length", [1, 7])
+def test_the_unrolled_lstm_is_pytorchs(length):
+    lstm = nn.LSTM(3, 4, batch_first=True)
+    lstm.forward = lambda x: unrolled_lstm(lstm, x)
+    assert_same(lstm, lambda x: nn.LSTM.forward(lstm, x)[0], (2, length, 3))
+
+
+@pytest.mark.parametrize(
+    ("make", "shape"), [(lambda: Conv(64, 64, 8), (4, 64, 63)), (lambda: Recurrent("lstm", 1024, 8), (4, 9, 1024))]
+)
+def test_wide_layers_in_bfloat16_are_close_to_float32(make, shape):
+    layer, x = make(), torch.randn(shape).relu().requires_grad_()
+    with plain_kernels():
+        expected = layer(x)
+    with torch.autocast("cpu", torch.bfloat16):
+        found = layer(x).float()
+    direction = torch.randn_like(expected)
+    results = ((y, *torch.autograd.grad(y, [x, *layer.parameters()], direction)) for y in (found, expected))
+    for ours, plain in zip(*results, strict=True):
+        assert (ours - plain).norm() < 0.015 * plain.norm()
 
 
 def test_ccrrsleepnets_gru_gives_the_last_output_of_a_full_run():

@@ -9,8 +9,10 @@ from contextvars import ContextVar
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn import functional
+
+from somnobench_models.blocks.fourier import convolve_spectra
 
 _enabled = ContextVar("cpu_kernels", default=True)
 
@@ -42,11 +44,15 @@ def from_image(x: Tensor) -> Tensor:
 def convolve(
     x: Tensor, weight: Tensor, bias: Tensor | None, stride: int, dilation: int, left: int, right: int
 ) -> Tensor:
-    _, inputs, kernel = weight.shape
+    width, inputs, kernel = weight.shape
     if torch.is_autocast_enabled("cpu"):  # before the copies below, which then move half the bytes
         x = x.to(torch.get_autocast_dtype("cpu"))
     if inputs <= 8 and dilation == 1 and kernel > 1:
         return _as_product(x, weight, bias, stride, left, right)
+    # In training only: it rounds twice as much, and must first transform the weights, which takes a batch to repay.
+    if torch.is_grad_enabled() and min(inputs, width) >= 64 and 6 <= kernel <= 16 and stride == dilation == 1:
+        y = convolve_spectra(x, weight, left, right)
+        return y if bias is None else y + bias.to(y.dtype).unsqueeze(1)
     if left != right or x.shape[-1] <= left + right:  # see `Conv3d` for the second case
         x, left = functional.pad(x.mT, (0, 0, left, right)).mT, 0
     return from_image(functional.conv2d(as_image(x), weight.unsqueeze(2), bias, (1, stride), (0, left), (1, dilation)))
@@ -75,6 +81,20 @@ def _as_product(x: Tensor, weight: Tensor, bias: Tensor | None, stride: int, lef
         y = functional.linear(patches, banded.reshape(group * width, -1), bias)
     y = y.reshape(len(x), -1, width)
     return (y if rows * group == steps else y[:, :steps]).mT
+
+
+def unrolled_lstm(layer: nn.LSTM, x: Tensor) -> Tensor:
+    """A layer's outputs from zero state, with the inputs of all steps in one product."""
+    input_weight, state_weight, input_bias, state_bias = layer.parameters()
+    outputs: list[Tensor] = []
+    cell = torch.zeros(())
+    for gates in functional.linear(x.transpose(0, 1), input_weight, input_bias + state_bias):
+        if outputs:
+            gates = gates + functional.linear(outputs[-1], state_weight)
+        write, keep, new, read = gates.to(input_weight.dtype).chunk(4, 1)
+        cell = keep.sigmoid() * cell + write.sigmoid() * new.tanh()
+        outputs.append(read.sigmoid() * cell.tanh())
+    return torch.stack(outputs, 1)
 
 
 def dropout(x: Tensor, rate: float) -> Tensor:

@@ -5,6 +5,7 @@ from typing import Literal
 import torch
 from torch import Tensor, nn
 
+from somnobench_models.blocks.kernels import tuned, unrolled_lstm
 from somnobench_models.blocks.layers import Activation, Dropout, Norm
 
 Cell = Literal["gru", "lstm"]
@@ -21,7 +22,9 @@ class Recurrent(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         for layer in self.layers:
-            x = self.dropout(layer(x)[0])
+            # On wide inputs, the gradient of the fused LSTM is several times slower in bfloat16.
+            slow = self.training and tuned(x) and torch.is_autocast_enabled("cpu") and x.shape[-1] >= 1024
+            x = self.dropout(unrolled_lstm(layer, x) if slow and isinstance(layer, nn.LSTM) else layer(x)[0])
         return x
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy import signal
+import scipy  # its subpackages take a second to load, and load on first use
 
 from somnobench_models.stages import EPOCH_SECONDS
 
@@ -21,12 +21,12 @@ def resample(signals: np.ndarray, sfreq: float) -> np.ndarray:
     have, want = signals.shape[-1], round(EPOCH_SECONDS * sfreq)
     if have == want:
         return signals
-    return over_night(signals, lambda night: signal.resample_poly(night, want, have, axis=-1, padtype="mean"))
+    return over_night(signals, lambda night: scipy.signal.resample_poly(night, want, have, axis=-1, padtype="mean"))
 
 
 def lowpass(signals: np.ndarray, sfreq: float, cutoff: float) -> np.ndarray:
-    sections = signal.butter(5, cutoff, fs=sfreq, output="sos")
-    return over_night(signals, lambda night: signal.sosfiltfilt(sections, night))
+    sections = scipy.signal.butter(5, cutoff, fs=sfreq, output="sos")
+    return over_night(signals, lambda night: scipy.signal.sosfiltfilt(sections, night))
 
 
 def median_and_range(signals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

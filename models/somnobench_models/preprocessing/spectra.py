@@ -3,8 +3,8 @@
 from functools import partial
 
 import numpy as np
+import scipy
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import fft, signal, special
 
 from somnobench_models.errors import UnsuitableData
 from somnobench_models.preprocessing.signal import over_night, resample
@@ -20,7 +20,7 @@ def band_power(signals: np.ndarray, sfreq: float) -> np.ndarray:
     if sfreq <= 2 * BANDS[-1][0]:
         raise UnsuitableData(f"The nine bands need a sampling rate above {2 * BANDS[-1][0]} Hz, got {sfreq:g} Hz.")
     n = signals.shape[-1]
-    power = np.abs(fft.rfft(signals * np.hanning(n + 2)[1:-1])) ** 2
+    power = np.abs(scipy.fft.rfft(signals * np.hanning(n + 2)[1:-1])) ** 2
     return np.stack([power[..., int(low * n / sfreq) - 1 : int(high * n / sfreq)].mean(-1) for low, high in BANDS], -1)
 
 
@@ -36,8 +36,8 @@ def band_streams(signals: np.ndarray, sfreq: float, logged: bool = False) -> np.
     parts = signals[..., : signals.shape[-1] // windows * windows].reshape(*signals.shape[:2], windows, -1)
     slow, temporal = resample(signals, 100), []
     for low, high in BANDS:
-        sections = signal.butter(5, (low, min(high, 49)), "bandpass", fs=100, output="sos")
-        band = over_night(slow, partial(signal.sosfiltfilt, sections))
+        sections = scipy.signal.butter(5, (low, min(high, 49)), "bandpass", fs=100, output="sos")
+        band = over_night(slow, partial(scipy.signal.sosfiltfilt, sections))
         temporal.append(band.reshape(*signals.shape[:2], steps, -1).mean(-1))
     return np.concatenate([np.stack(temporal, 2), band_entropy(parts, sfreq).swapaxes(2, 3), whole[..., None]], -1)
 
@@ -46,13 +46,13 @@ def spectrogram(signals: np.ndarray, sfreq: float) -> np.ndarray:
     """Decibels in Hamming frames of 2 s, 1 s apart: (epochs, channels, 29, 129) at 100 Hz."""
     hop = round(sfreq)
     frames = sliding_window_view(signals, 2 * hop, -1)[:, :, ::hop] * np.hamming(2 * hop).astype(np.float32)
-    return 20 * np.log10(np.maximum(np.abs(fft.rfft(frames, 1 << (2 * hop - 1).bit_length())), FLOOR**0.5))
+    return 20 * np.log10(np.maximum(np.abs(scipy.fft.rfft(frames, 1 << (2 * hop - 1).bit_length())), FLOOR**0.5))
 
 
 def spectral_features(signals: np.ndarray, sfreq: float) -> np.ndarray:
     """(epochs, channels, 26): each rhythm's power, share and variation within the epoch, and five summaries."""
     centred = signals.astype(np.float64) - signals.mean(-1, keepdims=True)
-    hertz, _, power = signal.spectrogram(centred, sfreq, "hann", round(4 * sfreq), round(2 * sfreq))
+    hertz, _, power = scipy.signal.spectrogram(centred, sfreq, "hann", round(4 * sfreq), round(2 * sfreq))
     members = np.digitize(hertz, RHYTHMS) == np.arange(1, len(RHYTHMS))[:, None]
     rhythms = members @ power + FLOOR  # (epochs, channels, rhythms, frames)
     level, spectrum = rhythms.mean(-1), power.mean(-1) + FLOOR
@@ -61,7 +61,7 @@ def spectral_features(signals: np.ndarray, sfreq: float) -> np.ndarray:
     summaries = (
         np.log(variance),
         np.square(centred**2).mean(-1) / variance**2,  # kurtosis
-        special.entr(spectrum).sum(-1),
+        scipy.special.entr(spectrum).sum(-1),
         spectrum @ hertz,
         hertz[(spectrum.cumsum(-1) > 0.95).argmax(-1)],  # spectral edge
     )
