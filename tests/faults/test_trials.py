@@ -241,6 +241,14 @@ def test_a_changed_study_is_refused_with_the_difference(searched):
     check_records(lab, "study", before)
 
 
+def test_clean_leaves_a_users_own_files(lab):
+    own = [lab.root / "storage" / "checkpoints" / "thesis.pt", lab.storage.cache / "code" / "train.py"]
+    for file in own:
+        file.parent.mkdir(parents=True)
+        file.write_text("mine")
+    assert somnobench.clean(workspace=lab) == 0 and [file.read_text() for file in own] == ["mine"] * 2
+
+
 def test_clean_frees_what_it_says_and_keeps_results(lab, gate):
     def size():
         return sum(file.stat().st_size for file in lab.root.rglob("*") if file.is_file())

@@ -1,6 +1,6 @@
 """`doctor` and `clean`: checks of the set-up, and freeing of space."""
 
-import shutil
+import re
 import uuid
 from collections.abc import Callable
 from typing import Unpack
@@ -8,11 +8,14 @@ from typing import Unpack
 import pandas as pd
 
 from somnobench.errors import InputError, redact
+from somnobench.storage import Storage
 from somnobench.studies.options import ResourceOptions, with_resources
 from somnobench.tracking.lease import is_running
 from somnobench.workspace import WorkspaceLike, open_workspace
 
-_REBUILT = ("checkpoints", "phases", "tune", "probes")
+_OURS = re.compile(
+    r"([0-9a-f]{24}|[0-9a-f]{32})(\..+)?"
+)  # a key or a random name; a user's folder may hold other files
 
 
 def doctor(*, workspace: WorkspaceLike = None, **options: Unpack[ResourceOptions]) -> pd.DataFrame:
@@ -57,11 +60,11 @@ def clean(*, workspace: WorkspaceLike = None) -> int:
     home = open_workspace(workspace)
     if running := [name for name in home.storage.names("studies") if is_running(home, name)]:
         raise InputError(f"The study {running[0]!r} is running and needs its checkpoints. Clean once it has ended.")
-    freed = 0
-    for folder in _REBUILT:
-        freed += home.storage.size(folder)
-        home.storage.delete(folder)
-    for cached in (home.storage.cache / name for name in ("views", "files", "code")):
-        freed += sum(file.stat().st_size for file in cached.rglob("*") if file.is_file())
-        shutil.rmtree(cached, ignore_errors=True)
+    cache, freed = Storage(str(home.storage.cache.absolute()), home.storage.cache), 0
+    places = [(home.storage, folder) for folder in ("checkpoints", "phases", "tune", "probes")]
+    for storage, folder in places + [(cache, folder) for folder in ("views", "files", "code")]:
+        before = storage.size(folder)
+        for name in filter(_OURS.fullmatch, storage.names(folder)):
+            storage.delete(f"{folder}/{name}")
+        freed += before - storage.size(folder)
     return freed
