@@ -6,6 +6,8 @@ The names in `__all__` are the public interface. They load on first use, because
 from importlib import import_module
 from typing import Any
 
+# Here, because a Ray worker can find the package metadata of its driver's folder in place of its own.
+__version__ = "0.1.0"
 _HOMES = {
     "InputError": "errors",
     "SomnobenchWarning": "errors",

@@ -1,5 +1,6 @@
 """The services of docker/compose.yaml as local processes, started by its own commands, with S3 as the storage."""
 
+import itertools
 import os
 import secrets
 import shutil
@@ -7,7 +8,7 @@ import socket
 import subprocess
 import sys
 import tempfile
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 import pytest
@@ -26,16 +27,19 @@ RAY = {
     "RAY_raylet_start_wait_time_s": "180",
     "RAY_health_check_period_ms": "500",
 }
+# Below the ports that the kernel hands out, one of which another process could take before its server starts.
+_PORTS = itertools.count(20_000 + os.getpid() % 100 * 100)
 
 
 def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as server:
-        return server.getsockname()[1]
+    for port in _PORTS:
+        with suppress(OSError), socket.create_server(("127.0.0.1", port)):
+            return port
 
 
-def answers(port, host="127.0.0.1"):
+def answers(port):
     with socket.socket() as client:
-        return client.connect_ex((host, port)) == 0
+        return client.connect_ex(("127.0.0.1", port)) == 0
 
 
 def postgres_folder():
@@ -107,8 +111,8 @@ class Deployment(ExitStack):
         self.start_mlflow()
         wait_for(lambda: answers(self.ports["s3"]), "S3", s3)
         boto3.Session().client("s3").create_bucket(Bucket="lab")
-        wait_for(lambda: answers(self.ports["ray"], HEAD), "Ray's head", head)
-        self.nodes_starting = [head]
+        wait_for(lambda: "Ray runtime started" in head.output(), "Ray's head", head)  # as Compose's workers wait
+        self.nodes_starting = []
         self.workers = [self.start_worker(), self.start_worker()]
 
     def await_all(self):

@@ -1,9 +1,11 @@
 """A head and two GPU nodes on loopback, with PostgreSQL, an MLflow server and S3. The tests share one search."""
 
 import json
+import shutil
 import socket
 import sys
 from collections import Counter
+from pathlib import Path
 from types import SimpleNamespace
 
 import pandas as pd
@@ -167,9 +169,9 @@ def test_a_ray_job_outlives_its_terminal_and_takes_in_a_new_node(cluster, lab, s
 
 
 def test_a_node_with_another_version_and_no_storage_is_named(cluster, lab):
-    older = cluster.folder / "older" / "somnobench-0.0.1.dist-info"
-    older.mkdir(parents=True)
-    (older / "METADATA").write_text("Name: somnobench\nVersion: 0.0.1\n")
+    older = shutil.copytree(Path(somnobench.__file__).parent, cluster.folder / "older" / "somnobench")
+    with (older / "__init__.py").open("a") as file:
+        file.write('__version__ = "0.0.1"\n')
     with socket.socket() as deaf:
         deaf.bind(("127.0.0.1", 0))
         settings = {"AWS_ENDPOINT_URL": f"http://127.0.0.1:{deaf.getsockname()[1]}", "PYTHONPATH": str(older.parent)}

@@ -12,11 +12,11 @@ import uuid
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 from unittest import mock
 
+from somnobench import __version__
 from somnobench.errors import InputError, StorageError, redact
 from somnobench.storage import Storage
 
@@ -159,7 +159,7 @@ def _slots(node: dict[str, Any], cpus: int, gpus: float) -> int:
 def own_version() -> str:
     from somnobench.training.spec import RESULTS_VERSION
 
-    return f"{version('somnobench')} (results {RESULTS_VERSION})"
+    return f"{__version__} (results {RESULTS_VERSION})"
 
 
 def faults_of(found: str, wanted: str, storage: Storage, sees_storage: bool) -> str:

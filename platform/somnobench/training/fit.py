@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import torch
 
+from somnobench import __version__
 from somnobench.data.dataset import Dataset, load_dataset, load_signals
 from somnobench.errors import InputError
 from somnobench.evaluation.metrics import confusion
@@ -27,12 +28,13 @@ from somnobench_models.preprocessing.signal import median_and_range
 from somnobench_models.stager import WEIGHTS_FILE, Stager
 from somnobench_models.stages import EPOCH_SECONDS
 
-_LIBRARIES = ("somnobench", "torch", "numpy", "scipy", "lightgbm", "mne", "ray", "optuna", "mlflow")
+_LIBRARIES = ("torch", "numpy", "scipy", "lightgbm", "mne", "ray", "optuna", "mlflow")
 
 
 @cache
 def library_versions() -> dict[str, str]:
-    return {"python": platform.python_version()} | {name: version(name) for name in _LIBRARIES}
+    own = {"python": platform.python_version(), "somnobench": __version__}
+    return own | {name: version(name) for name in _LIBRARIES}
 
 
 @lru_cache(maxsize=4)
