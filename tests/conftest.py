@@ -15,6 +15,12 @@ for variable in list(os.environ):
         del os.environ[variable]
 
 
+def pytest_collection_modifyitems(items):
+    """The slow files go first, so that no worker is left running one alone at the end."""
+    slow = ("tests/test_readme.py", "tests/cluster", "tests/faults", "tests/studies", "tests/registry")
+    items.sort(key=lambda item: next((i for i, path in enumerate(slow) if item.nodeid.startswith(path)), len(slow)))
+
+
 @pytest.fixture(scope="session")
 def real_data():
     """The folder of public recordings that docs/contributing.md describes."""

@@ -26,7 +26,7 @@ def test_help_imports_nothing_heavy():
 def test_models_lists_all_thirteen_with_their_variants(workspace, cli):
     listed = {row["name"]: row for row in json.loads(cli(workspace, "models", "--json").stdout)}
     assert list(listed) == list(ARCHITECTURES) and len(listed) == 13
-    assert listed["3dsleepnet"]["variants"] == list("abcdefgh")
+    assert [name.partition("-")[0] for name in listed["3dsleepnet"]["variants"]] == [*"abcd", "full", *"fgh"]
     assert listed["tinysleepnet"]["parameters"] == pytest.approx(1.52e6, rel=0.01)
 
 

@@ -81,7 +81,9 @@ def add(
     layout: Annotated[str, typer.Option(help="auto, plain, sleep-edf, nsrr, isruc or bids.")] = "auto",
     channels: ChannelsOption = None,
     trim_wake: TrimOption = "auto",
-    labels: Annotated[str | None, typer.Option(metavar="0=W,5=REM,...", help="What the codes mean.")] = None,
+    labels: Annotated[
+        str | None, typer.Option(metavar="0=W,5=REM,...", help="What the codes mean; or TEXT=ignore.")
+    ] = None,
     sfreq: Annotated[float | None, typer.Option(metavar="HZ", help="By default the fastest channel's rate.")] = None,
     ids: Annotated[Path | None, typer.Option(metavar="FILE", help="Only these subjects, one id a line.")] = None,
     scorer: Annotated[int, typer.Option(help="ISRUC's first or second scorer.")] = 1,

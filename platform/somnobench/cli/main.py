@@ -1,5 +1,7 @@
 """The `somnobench` command."""
 
+import atexit
+import gc
 import os
 import sys
 import warnings
@@ -44,6 +46,7 @@ def _show_warning(message: Warning | str, category: type[Warning], *_: Any, **__
 
 
 def main() -> None:
+    atexit.register(gc.freeze)  # else Python spends a second or two collecting the objects of torch, Ray and MLflow
     warnings.showwarning = _show_warning
     try:
         app(prog_name="somnobench")
