@@ -75,7 +75,10 @@ def learning_curve(curve: pd.DataFrame, provenance: str) -> Figure:
     data, groups = [], curve.sort_values("train_subjects").groupby(["model", "variant"])
     sizes = np.unique(curve["train_subjects"])
     for index, ((model, variant), rows) in enumerate(groups):
-        name, style = wording.run_name({"model": model, "variant": variant, "size": ""}), series(index)
+        name, style = (
+            wording.run_name({"model": model, "variant": variant, "size": rows["size"].iloc[0]}),
+            series(index),
+        )
         hover = [f"{name}, {r.train_subjects} subjects: {score(r.score)} ({span(r.ci)})" for r in rows.itertuples()]
         dodged = rows["train_subjects"] * 1.015 ** (index - (len(groups) - 1) / 2)  # so that whiskers do not overlap
         bars = whiskers(rows["score"], rows["ci"], style["line"]["color"]) | {"thickness": 1.2}

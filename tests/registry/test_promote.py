@@ -71,7 +71,7 @@ def test_a_folder_is_staged_through_aliases_at_any_rate_and_a_bad_file_stops_no_
     with pytest.warns(SomnobenchWarning, match="amplitude") as seen, pytest.raises(InputError, match=r"bad\.edf"):
         somnobench.predict(URI, folder, output=tmp_path / "out", format="edf", workspace=home)
     assert ["loud" in str(w.message) for w in seen if w.category is SomnobenchWarning] == [True]
-    annotations = mne.read_annotations(tmp_path / "out" / "good-stages.edf")
+    annotations = mne.read_annotations(tmp_path / "out" / "good-predicted.edf")
     stager = Stager.load(home.storage.local(f"fits/{load_entry(home.storage, 'locked', 'Bands').fits[0]}"))
     _, direct = stager.stage(data.reshape(100, 1, -1).astype(np.float32))
     assert annotations.onset.tolist() == list(range(0, 3000, 30))

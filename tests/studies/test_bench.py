@@ -103,6 +103,15 @@ def test_a_learning_curve_with_an_audit_is_ranked_apart_and_not_compared(home, r
     assert not [column for column in result.leaderboard if "audit" in column]
     with pytest.raises(InputError, match="differ in the split of subjects"):
         somnobench.compare(result.leaderboard["run_id"][0], "parts/full", workspace=home)
+    run(somnobench.bench, bands, name="locked-curve", protocol="holdout", train_subjects=[2])
+    for study in ("curve", "locked-curve"):
+        with pytest.raises(InputError, match="a point on a learning curve"):
+            somnobench.promote(study, name="model", workspace=home)
+
+
+def test_a_run_is_benched_under_its_whole_name(home, run, ablation, bands):
+    study = run(somnobench.bench, bands, name="a-study-with-a-long-name-v1.2-of-bands", folds=3).name
+    assert run(somnobench.bench, f"{study}/Bands", folds=3).leaderboard["variant"].item() == f"{study}/Bands"
 
 
 def test_training_on_one_group_and_testing_on_another(home, run, bands):
@@ -123,11 +132,16 @@ def test_training_on_one_dataset_and_testing_on_another_at_another_rate(home, ru
     somnobench.add_dataset("far", tmp_path, jobs=1, workspace=home)
     (row,) = run(somnobench.bench, bands, test_data="far").leaderboard.itertuples()
     assert (row.protocol, row.subjects) == ("transfer", 3) and row.kappa > 0.4
+    (tmp_path / "manifest.csv").write_text(f"subject,signal\nsim001,far-{file.name}\n")
+    somnobench.add_dataset("again", tmp_path, jobs=1, workspace=home)
+    with pytest.raises(InputError, match="both hold the subject sim001"):
+        run(somnobench.bench, bands, test_data="again")
 
 
 def test_leave_one_subject_out(home, run, bands):
-    name = run(somnobench.bench, bands, protocol="loso", passes=1).name
-    fits = fits_of(home, name)
+    result = run(somnobench.bench, bands, protocol="loso", passes=1)
+    assert result.leaderboard["size"].item() == "modified"
+    fits = fits_of(home, result.name)
     assert sorted(fit.spec.split.scored for fit in fits) == [(f"sim{i:03d}",) for i in range(10)]
     assert {len(fit.last_phase.curve) for fit in fits} == {1}
 

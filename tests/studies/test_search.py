@@ -102,21 +102,36 @@ def test_a_fit_run_alone_gives_what_it_gave_in_the_study(searched, new_lab, band
 def test_a_larger_budget_extends_a_study_to_what_one_run_gives(searched, space):
     lab, _ = searched
     stored = {key: load_fit(lab.storage, key) for key in lab.storage.names("fits")}
-    for trials in (5, 9, 9):
+    for trials in (5, 9, 2):
         somnobench.search(space, data="sim", name="steps", workspace=lab, **OPTIONS | {"trials": trials})
     found, expected = choices(lab, "steps"), choices(lab, "plain")
     assert (found["samples"], found["winner"]) == (expected["samples"], expected["winner"])
+    assert "--trials 9" in load_study(lab.storage, "steps").command
     assert all(load_fit(lab.storage, key) == fit for key, fit in stored.items())
 
 
-def test_the_winners_recipe_is_flagged_when_tested_on_those_it_was_tuned_on(searched):
+def test_the_winners_recipe_is_flagged_when_tested_on_those_it_was_tuned_on(searched, tmp_path):
     lab, result = searched
-    options = {"data": "sim", "workspace": lab, "progress": False}
-    everyone = somnobench.bench(result.recipe_file, result.leaderboard.iloc[0]["run_id"], folds=2, **options)
-    assert everyone.leaderboard["tuned_on_test"].tolist() == [8, 8]
+    options, run = {"data": "sim", "workspace": lab, "progress": False}, result.leaderboard.iloc[0]["run_id"]
+    times = somnobench.leaderboard(data="sim", workspace=lab)["times_scored"].max()
+    artifact = mlflow_client(lab).download_artifacts(run, "recipe.yaml", str(tmp_path))
+    everyone = somnobench.bench(result.recipe_file, run, artifact, folds=2, **options)
+    assert everyone.leaderboard["tuned_on_test"].tolist() == [8, 8, 8]
     (locked,) = somnobench.bench(result.recipe_file, protocol="holdout", **options).leaderboard.itertuples()
     final = result.leaderboard.set_index("entry").loc[load_study(lab.storage, "plain").winner]
     assert (locked.tuned_on_test, locked.benchmark, locked.macro_f1) == (0, final["benchmark"], final["macro_f1"])
+    assert locked.times_scored == times + 1  # the three cross-validations are the same fits, and this one is not new
+
+
+def test_a_published_recipe_that_is_too_large_prunes_no_other(lab, bands, tmp_path):
+    space = tmp_path / "idle.yaml"  # its samples learn nothing, and so score far below the published recipe
+    ranges = {"width": {"low": 1, "high": 4}, "lr": [1e-9]}
+    space.write_text(yaml.safe_dump({"model": bands, "published": True, "search": ranges}))
+    options = OPTIONS | {"trials": 3, "max_params": 200, "passes": 2}
+    table = somnobench.search(space, data="sim", name="limit", workspace=lab, **options).leaderboard.set_index("entry")
+    winner = table.loc[load_study(lab.storage, "limit").winner]
+    assert winner["parameters"] <= 200 < table.loc["trial-0", "parameters"]
+    assert (table.loc["trial-0", "size"], winner["size"]) == ("modified", "published")
 
 
 def test_several_objectives_give_a_pareto_front_without_pruning(lab, space):
@@ -140,6 +155,12 @@ def test_with_shuffled_labels_a_nested_search_scores_at_chance(lab, space):
     assert len(somnobench.insights("nested", workspace=lab).trials) == 12
     with pytest.raises(somnobench.InputError, match="each fold found its own recipe"):
         somnobench.promote("nested", name="model", workspace=lab)
+
+
+def test_a_nested_search_tests_with_all_its_seeds(lab, space):
+    options = {"protocol": "nested", "trials": 1, "folds": 2, "inner_folds": 2, "seeds": 2, "passes": 1, "parallel": 1}
+    (row,) = somnobench.search(space, data="sim", workspace=lab, progress=False, **options).leaderboard.itertuples()
+    assert (row.split, row.seeds, row.subjects) == ("test", 2, 10) and row.seed_sd > 0
 
 
 def test_a_time_budget_ends_the_search_and_still_scores_its_winner(lab, space):

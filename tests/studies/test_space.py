@@ -102,6 +102,19 @@ def test_set_pins_a_searched_setting_and_a_limit_rejects_large_samples(workspace
     assert any(trial.rejected for trial in trials)
 
 
+@pytest.mark.parametrize(
+    ("space", "settings", "pinned"),
+    [
+        ("ccrrsleepnet", {"lr": 0.002}, {"phases.epochs.lr": 0.002, "phases.sequences.lr": 0.002}),
+        ("ccrrsleepnet", {"variant": "c-r", "config.layers": 2}, {"epoch_cnn": False, "epoch_rnn": False, "layers": 2}),
+        ("quick", {"phases.main.lr": 0.002}, {"lr": 0.002}),
+    ],
+)
+def test_set_pins_a_setting_under_any_of_its_names(workspace, space, settings, pinned):
+    dimensions = candidates(workspace, space, size="small", **settings).space.dimensions
+    assert {d.name: d.extremes[0] for d in dimensions if len(d.extremes) == 1} == pinned
+
+
 def test_a_space_saved_on_windows_is_the_same_space(written):
     clean = read_space(written(CONDITIONAL)).dimensions
     for encoding in ("utf-8-sig", "utf-16"):

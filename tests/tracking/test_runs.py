@@ -1,7 +1,11 @@
 """The direct read of an SQLite store against MLflow's own answer."""
 
+import shutil
+from pathlib import Path
+
 import pytest
 
+from somnobench import SomnobenchWarning
 from somnobench.tracking.client import mlflow_client
 from somnobench.tracking.mlflow_copy import MlflowCopy
 from somnobench.tracking.records import Benchmark, Entry, Study, save_entry, save_study
@@ -53,6 +57,14 @@ def test_a_study_that_is_not_copied_whole_is_caught_up_first(lab, studies):
     assert _read_sqlite(lab) is None
     assert {result.entry.id for result in list_results(lab, study="first")} == {"a", "b", "late"}
     assert _read_sqlite(lab) == _ask_mlflow(lab, studies)
+
+
+def test_runs_that_cannot_be_copied_are_not_left_out_in_silence(lab, studies):
+    save_study(lab.storage, studies[0].model_copy(update={"updated": 2}))
+    shutil.rmtree(artifacts := Path(mlflow_client(lab).get_experiment_by_name("somnobench/first").artifact_location))
+    artifacts.touch()
+    with pytest.warns(SomnobenchWarning, match="'first' could not be copied to MLflow .*may be missing here"):
+        list_results(lab)
 
 
 def test_a_missing_database_is_left_to_mlflow(lab, studies):

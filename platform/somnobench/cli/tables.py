@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from somnobench.results.insights import Insights
 
 LABELS = {"macro_f1": "macro-F1", "kappa": "kappa", "accuracy": "accuracy", "macro_gmean": "G-mean"}
+_TUNED = "! was tuned on subjects that it is tested on here, which flatters it."
 
 
 def number(value: float | None, style: str = ".3f") -> str:
@@ -33,6 +34,12 @@ def count(value: float) -> str:
     )
 
 
+def _names(row: Any) -> list[str]:
+    """The cells "model" and "variant"."""
+    size = [row["size"]] * (row["size"] not in ("", "published"))
+    return [" ".join([row["model"], *size]), row["variant"] + " !" * bool(row["tuned_on_test"])]
+
+
 def print_leaderboard(table: "pd.DataFrame", most: int | None = None) -> None:
     from somnobench.evaluation.statistics import MIN_SUBJECTS
     from somnobench.results.compare import ONE_SEED, too_few
@@ -45,12 +52,7 @@ def print_leaderboard(table: "pd.DataFrame", most: int | None = None) -> None:
         rows = [
             [f"{row['rank']}{'=' * (enough and row['tied'] and row['rank'] > 1)}", row["run_id"][:8]]
             + [row["study"]] * studies
-            + [" ".join([row["model"], *[row["size"]] * (row["size"] not in ("", "published"))])]
-            + [
-                row["variant"] + " !" * bool(row["tuned_on_test"]),
-                number(row[metric]),
-                span(row[f"{metric}_ci"], ".2f"),
-            ]
+            + [*_names(row), number(row[metric]), span(row[f"{metric}_ci"], ".2f")]
             + [number(row["seed_sd"])] * seeds
             + [*(number(row[name]) for name in others), count(row["parameters"])]
             for row in shown.to_dict("records")
@@ -66,7 +68,7 @@ def print_leaderboard(table: "pd.DataFrame", most: int | None = None) -> None:
             "= cannot be told from the best (paired over subjects, Holm, 5%).": enough and shown["tied"][1:].any(),
             too_few(first["subjects"]) + " The intervals are rough too.": not enough,
             f"These subjects have no {', '.join(absent)}, so macro-F1 averages the other stages alone.": absent,
-            "! was tuned on subjects that it is tested on here, which flatters it.": shown["tuned_on_test"].any(),
+            _TUNED: shown["tuned_on_test"].any(),
             f"The locked subjects have been scored {first['times_scored']} time(s).": first["times_scored"],
         }
         for note in (text for text, applies in notes.items() if applies):
@@ -128,9 +130,16 @@ def print_insights(found: "Insights", pareto: bool, simulated: bool) -> None:
         print_table(["setting", "importance", "effect of each choice (trials)"], rows, title)
         say(OBSERVATIONAL)
     if len(found.learning_curve):
-        rows = [[r.model, r.train_subjects, number(r.score), span(r.ci)] for r in found.learning_curve.itertuples()]
-        print_table(["model", "training subjects", "test score", "95% CI"], sorted(rows), f"\nLearning curve{mark}")
+        points = found.learning_curve.to_dict("records")
+        rows = sorted([*_names(r), r["train_subjects"], number(r["score"]), span(r["ci"])] for r in points)
+        print_table(["model", "variant", "training subjects", "test score", "95% CI"], rows, f"\nLearning curve{mark}")
+        if found.learning_curve["tuned_on_test"].any():
+            say(_TUNED)
     if len(found.audit):
-        rows = [[r.model, number(r.score), number(r.inflation, "+.3f")] for r in found.audit.itertuples()]
-        print_table(["model", "honest score", "if picked on test subjects"], rows, f"\nSelection audit{mark}")
+        rows = [
+            [*_names(r), number(r["score"]), number(r["inflation"], "+.3f")] for r in found.audit.to_dict("records")
+        ]
+        print_table(
+            ["model", "variant", "honest score", "if picked on test subjects"], rows, f"\nSelection audit{mark}"
+        )
         say("That gain is what a paper that picks its checkpoints on test subjects would add. It is never ranked.")

@@ -1,4 +1,4 @@
-"""Splits of subjects. They depend on the subject ids and the split seed alone, so that studies pair up."""
+"""Splits of subjects. The same ids and seed give the same splits in every study, whatever the labels."""
 
 import hashlib
 from collections.abc import Iterable

@@ -61,7 +61,7 @@ def _targets(files: dict[str, Path], output: Path | None, kind: str | None) -> d
         return {}
     suffix = output.suffix[1:].lower()
     if output.is_dir() or not suffix:
-        targets = {name: output / f"{name}-stages.{kind or 'csv'}" for name in files}
+        targets = {name: output / f"{name}-predicted.{kind or 'csv'}" for name in files}
     elif suffix not in WRITERS or kind not in (None, suffix):
         raise InputError(
             f"Cannot write {kind or 'stages'} to {output}. End it in .csv, .edf or .png, or give a folder."

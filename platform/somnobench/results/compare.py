@@ -12,7 +12,7 @@ from somnobench.tracking.records import Entry, load_entries, load_study
 from somnobench.tracking.runs import find_result
 from somnobench.workspace import WorkspaceLike, open_workspace
 
-ONE_SEED = "With one seed, this holds for these trained weights only; --seeds 3 averages over training noise."
+ONE_SEED = "With one seed, this holds for these trained weights only; `bench --seeds 3` averages over training noise."
 
 
 @dataclass(frozen=True)

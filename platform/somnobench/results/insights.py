@@ -113,8 +113,9 @@ def insights(study: str, *, workspace: WorkspaceLike = None) -> Insights:
             pareto = pareto_front(trials, [COST_COLUMNS[c] for c in record.definition["minimize"] or ["parameters"]])
     scored = [(e, interval(METRICS[e.metric], e.matrices())) for e in entries if e.complete and not e.trial]
     rows = [
-        ({"model": e.model, "variant": e.variant, "metric": e.metric, "score": found.value, "ci": list(found[1:3])}, e)
+        (row | {"metric": e.metric, "score": found.value, "ci": list(found[1:3])}, e)
         for e, found in scored
+        for row in [{"model": e.model, "size": e.size, "variant": e.variant, "tuned_on_test": e.tuned}]
     ]
     curve = [row | {"train_subjects": e.train_subjects, "entry": e.id} for row, e in rows if e.train_subjects]
     audit = [row | {"inflation": entry.audit} for row, entry in rows if entry.audit is not None]

@@ -12,23 +12,26 @@ from somnobench.errors import unknown
 from somnobench.evaluation.metrics import METRICS, OBJECTIVES, all_scores
 from somnobench.evaluation.statistics import MIN_SUBJECTS, holm, interval, jackknife
 from somnobench.storage import Storage
-from somnobench.tracking.records import load_entry, study_names
+from somnobench.tracking.records import Entry, load_entry, load_study, study_names
 from somnobench.tracking.runs import Result, list_results
 from somnobench.workspace import WorkspaceLike, open_workspace
 
 ALPHA = 0.05
 
 
-def _scorings_of_locked(storage: Storage) -> dict[tuple[str, str], set[str]]:
-    """The fits that have scored each holdout's locked subjects, in any study, whether or not its run was deleted."""
-    found: dict[tuple[str, str], set[str]] = defaultdict(set)
+def _times_scored(storage: Storage, locked: Entry) -> int:
+    """How often these subjects have been tested on, by any study and protocol, whether or not the run was deleted."""
+    scorings: set[tuple[str, ...]] = set()
     for study in study_names(storage):
+        searched = load_study(storage, study).kind == "search"
         for file in storage.names(f"studies/{study}/entries"):
-            if not file.startswith(("trial-", "outer")):  # candidates never see them
-                entry = load_entry(storage, study, file.removesuffix(".json"))
-                if (entry.benchmark.protocol, entry.benchmark.side) == ("holdout", "test"):
-                    found[entry.benchmark.fingerprint, entry.benchmark.splits].update(entry.finished)
-    return found
+            if searched and file.startswith(("trial-", "outer")):  # candidates are not tested
+                continue
+            entry = load_entry(storage, study, file.removesuffix(".json"))
+            same = entry.benchmark.fingerprint == locked.benchmark.fingerprint
+            if same and not set(entry.subjects).isdisjoint(locked.subjects):
+                scorings.update(tuple(entry.fits[seed :: entry.seeds]) for seed in range(entry.seeds))
+    return len(scorings)
 
 
 def _row(result: Result, metric: str, matrices: np.ndarray) -> dict[str, Any]:
@@ -84,9 +87,9 @@ def rank_results(storage: Storage, results: Sequence[Result], metric: str | None
             benchmark = result.entry.benchmark
             order = benchmark.protocol, benchmark.side == "test", result.entry.train_subjects or np.inf
             groups[benchmark.fingerprint, *order, benchmark.splits].append(result)
-    locked = _scorings_of_locked(storage) if any(key[1:3] == ("holdout", True) for key in groups) else {}
+    locked = {key: _times_scored(storage, groups[key][0].entry) for key in groups if key[1:3] == ("holdout", True)}
     rows = [
-        row | {"times_scored": len(locked.get((key[0], key[-1]), ()))}
+        row | {"times_scored": locked.get(key, 0)}
         for key in sorted(groups, key=lambda key: (groups[key][0].entry.benchmark.dataset, key))
         for row in _ranked(groups[key], metric)
     ]

@@ -44,7 +44,8 @@ def _search(study: Study, entries: Sequence[Entry]) -> list[str]:
     elif trials:
         said += [f"Candidates were ranked by {trials[0].benchmark.description}."]
         said += [
-            f"The winner was retrained once and tested on {text}, who had no part in the choice." for text in tests[:1]
+            f"The winner was retrained once (seed 0) and tested on {text}, who had no part in the choice."
+            for text in tests[:1]
         ]
         said += ["No subjects were scored beyond those, so the winner's score is optimistic."] * (not tests)
     return said
@@ -76,8 +77,9 @@ def methods(study: Study, dataset: Dataset, entries: Sequence[Entry]) -> str:
         + ("one seed (0)" if seeds == 1 else f"{seeds} seeds (0 to {seeds - 1})")
         + (f", for at most {settings['passes']} passes in each phase" if settings["passes"] else "")
         + (f", with {listing(changed, len(changed))}." if changed else "."),
-        f"Scores pool the epochs of all scored subjects{' and average the seeds' * (seeds > 1)}. Intervals (95%) and "
-        "paired tests are by the jackknife over subjects with Student's t, with Holm's correction of p-values.",
+        f"Scores pool the epochs of all scored subjects{' and average the seeds, where several' * (seeds > 1)}.",
+        "Intervals (95%) and paired tests are by the jackknife over subjects with Student's t, with Holm's correction "
+        "of p-values.",
         f"Software: {', '.join(versions)}.",
     ]
     return " ".join(said)

@@ -14,7 +14,7 @@ from somnobench.studies.outcome import StudyResult, results_of
 from somnobench.studies.plan import Plan
 from somnobench.studies.preview import preview
 from somnobench.studies.protocols import Folds, bench_folds, group_folds, transfer_folds
-from somnobench.studies.recipes import adapt, count_parameters, find_recipe, is_recipe, pick_channels
+from somnobench.studies.recipes import YAML_SUFFIXES, adapt, count_parameters, find_recipe, is_recipe, pick_channels
 from somnobench.tracking.records import Study
 from somnobench.workspace import Workspace, WorkspaceLike, open_workspace
 from somnobench_models.recipe import Recipe, variants_of
@@ -50,7 +50,9 @@ class _BenchPlan(Plan):
 
 
 def _label(reference: str) -> str:
-    return Path(reference.rpartition(":")[2]).stem if "." in reference or ":" in reference else reference[:32]
+    if reference.lower().endswith(YAML_SUFFIXES):
+        return Path(reference).stem
+    return reference.rpartition(":")[2]
 
 
 def _slug(text: str) -> str:

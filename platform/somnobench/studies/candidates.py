@@ -11,17 +11,18 @@ from somnobench.storage import Storage
 from somnobench.studies.recipes import adapt, architecture_recipe, count_parameters
 from somnobench.studies.space import Dimension, Label, Space, label_of
 from somnobench_models.errors import UnsuitableData
-from somnobench_models.recipe import Recipe
+from somnobench_models.recipe import Recipe, variants_of
 
 
 class Candidates:
     """Creating one tries every choice and both ends of every range, so that a mistake shows before anything starts."""
 
     def __init__(self, space: Space, dataset: Dataset, storage: Storage, options: Mapping[str, Any]) -> None:
-        self.space, self.dataset, self.storage = space.pinned(options["settings"]), dataset, storage
+        self.space, self.dataset, self.storage = space, dataset, storage
         self.settings, self.options = options["settings"], {**options, "settings": {}}
         self.bases: dict[str, Recipe] = {}
         self.left_out: list[str] = []
+        self.space = space.pinned({d.name: values[0] for d in space.dimensions if (values := self._fixed(d))})
         for index in range(len(self.space.dimensions)):
             dimensions = list(self.space.dimensions)
             dimensions[index] = self._feasible(dimensions[index])
@@ -30,10 +31,27 @@ class Candidates:
     def recipe(self, params: Mapping[str, Label]) -> Recipe:
         settings = self.space.settings_for(params)
         settings = {key: value for key, value in settings.items() if key not in self.settings} | dict(self.settings)
-        model = str(settings.pop("model"))
+        return adapt(self._base(str(settings.pop("model"))), self.dataset, self.options | {"settings": settings})
+
+    def _base(self, model: str) -> Recipe:
         if model not in self.bases:
             self.bases[model] = architecture_recipe(self.storage, model, self.space.path.parent)
-        return adapt(self.bases[model], self.dataset, self.options | {"settings": settings})
+        return self.bases[model]
+
+    def _fixed(self, dimension: Dimension) -> list[Any]:
+        """The values that `--set` gives, under any name or through a variant, if it covers all of `dimension`."""
+        if dimension.setting in self.settings:
+            return [self.settings[dimension.setting]]
+        own = {key: value for key, value in self.settings.items() if key not in ("model", "size", "variant")}
+        values = []
+        with suppress(InputError, KeyError):  # mistakes are reported when the choices are tried
+            for context in self._contexts(dimension):
+                base = self._base(str((self.space.settings_for(context) | dict(self.settings))["model"]))
+                given = variants_of(base.model).get(self.settings.get("variant"), {}) | own
+                full = {name: value for key, value in given.items() for name in base.resolve(key)}
+                values += [full[name] for name in base.resolve(dimension.setting)]
+            return values
+        return []
 
     def parameters(self, recipe: Recipe) -> int:
         return count_parameters(recipe, recipe.channels or (), self.dataset.sfreq)

@@ -1,6 +1,7 @@
 """Takes a study from its definition to its end: checks, lock, Ray, records."""
 
 import json
+import math
 import shlex
 import time
 import uuid
@@ -206,8 +207,9 @@ def run_study(workspace: Workspace, request: Request, make_plan: Callable[[Study
                 precision = stored.precision if stored else options["precision"]
                 found = workers.capacity.precision if not stored else precision
                 study = request.draft(found if precision == "auto" else precision)
-                if stored:
-                    study = stored.model_copy(update={"command": study.command, "trials": study.trials})
+                if stored:  # a smaller budget takes nothing from a finished study, nor from the command that made it
+                    less = stored.state == "finished" and (study.trials or math.inf) < (stored.trials or 0)
+                    study = stored.model_copy(update={} if less else {"command": study.command, "trials": study.trials})
                 study.state, study.updated = "running", time.time()
                 save_study(workspace.storage, study)
                 plan = make_plan(study)

@@ -26,6 +26,7 @@ def make_specs(
 
 
 def make_entry(study: Study, name: str, variant: str, recipe: Recipe, folds: Folds, **fields: Any) -> Entry:
+    changed = bool(study.definition["passes"] or study.definition["settings"].keys() - {"size", "variant"})
     return Entry(
         id=name,
         study=study.name,
@@ -35,6 +36,7 @@ def make_entry(study: Study, name: str, variant: str, recipe: Recipe, folds: Fol
         benchmark=folds.benchmark,
         metric=study.definition["metric"],
         train_subjects=folds.limit,
+        modified=changed and (study.kind != "search" or variant == "published"),
         tuned=len(folds.scored.intersection(recipe.tuned_on)) if folds.benchmark.side == "test" else 0,
         **fields,
     )

@@ -27,10 +27,10 @@ def final_fit(workspace: Workspace, study: Study, entry: Entry, options: StudyOp
 
     For a search's candidate those are the unlocked subjects, so the locked ones stay unseen.
     """
+    if entry.train_subjects:
+        raise InputError(f"{entry.name} is a point on a learning curve. Promote a run that used all subjects.")
     first = load_fit(workspace.storage, entry.fits[0]).spec
     if not first.final:
-        if entry.train_subjects:
-            raise InputError(f"{entry.name} is a point on a learning curve. Promote a run that used all subjects.")
         split = make_split(entry.subjects, (), study.definition["split_seed"])
         first = FitSpec.model_validate(first.model_dump() | {"split": split, "final": True, "audit": False})
     if fit := find_fit(workspace.storage, first.key):

@@ -128,11 +128,11 @@ def group_folds(dataset: Dataset, train_on: str | None, test_on: str | None, see
 def transfer_folds(dataset: Dataset, other: Dataset, seed: int, limit: int | None) -> Folds:
     """Trains on one dataset, and tests on all of another."""
     signals = {recording.signals for recording in dataset.recordings}
-    names = {(recording.subject, recording.name) for recording in dataset.recordings}
+    subjects = set(dataset.subjects)
     for recording in other.recordings:
-        if recording.signals in signals or (recording.subject, recording.name) in names:
+        if recording.signals in signals or recording.subject in subjects:
             raise InputError(
-                f"{dataset.name!r} and {other.name!r} both hold {recording.name} of subject {recording.subject}, who "
+                f"{dataset.name!r} and {other.name!r} both hold the subject {recording.subject}, who "
                 "would be trained and tested on. Use datasets that share no subject; if these are two people, give "
                 "them different ids in a manifest."
             )

@@ -41,14 +41,12 @@ def architecture_recipe(storage: Storage, model: str, folder: Path = Path()) -> 
 
 
 def entry_recipe(storage: Storage, entry: Entry) -> Recipe:
-    """A run's recipe. One that a search found remembers whom it was tuned on."""
-    if entry.recipe is None:
+    if (recipe := entry.reusable_recipe) is None:
         raise InputError(
             f"{entry.name} is a nested search: each fold found its own recipe. Run a holdout search for one."
         )
-    activate(storage, entry.recipe["code"])
-    tuned = {"tuned_on": entry.subjects} if entry.trial and entry.variant != "published" else {}
-    return parse_recipe(entry.recipe | tuned)
+    activate(storage, recipe["code"])
+    return parse_recipe(recipe)
 
 
 def find_recipe(workspace: Workspace, reference: str) -> Recipe:

@@ -35,6 +35,7 @@ class SearchPlan(Plan):
         budget = study.trials or ASSUMED_BUDGET
         self.samplers = {name: Sampler(name, candidates.space, study.definition, budget) for name in searches}
         self.trials: dict[str, dict[int, Entry]] = {name: {} for name in searches}
+        self.limit = study.definition["max_params"] or np.inf  # the published recipe runs whatever its size
         self.concluded = False
         stored = [(entry, entry.trial) for entry in self.entries.values() if entry.trial]
         # If nothing at all has worked, the cause may have been mended since.
@@ -76,7 +77,9 @@ class SearchPlan(Plan):
         fits = [*self.fits[entry.id].values(), fit]
         entry.steps.append(float(METRICS[entry.metric](np.sum([done.pooled() for done in fits], 0))))
         number = entry.trial.number
-        weak = self.samplers[entry.trial.search].should_prune(number, len(fits), entry.steps[-1])
+        # A published recipe that is too large to win must not set the bar for those that can.
+        competes = not self._is_published(number) or fit.cost["parameters"] <= self.limit
+        weak = competes and self.samplers[entry.trial.search].should_prune(number, len(fits), entry.steps[-1])
         super().add_fit(entry, fit)
         if weak and not entry.ended and not self._is_published(number):
             self.end(entry, "pruned")
@@ -118,9 +121,8 @@ class SearchPlan(Plan):
         return True
 
     def _best(self, search: str) -> Entry | None:
-        limit = self.study.definition["max_params"] or np.inf  # the published recipe runs whatever its size
         entries = [entry for _, entry in sorted(self.trials[search].items()) if entry.complete]
-        allowed = [entry for entry in entries if entry.cost["parameters"] <= limit]
+        allowed = [entry for entry in entries if entry.cost["parameters"] <= self.limit]
         return max(allowed, key=lambda entry: entry.validation[entry.metric], default=None)
 
     def _score_winners(self) -> None:
@@ -139,11 +141,14 @@ class SearchPlan(Plan):
         if self.test is None:
             return first.id
         recipes = [entry_recipe(self.storage, entry) for entry in chosen]
+        final = len(chosen) == 1
+        seeds = 1 if final else self.study.definition["seeds"]  # the weights that are scored are those promoted
         specs = [
-            make_specs(self.study, self.candidates.dataset, recipe, [split], 1, final=len(chosen) == 1)[0]
+            spec
             for recipe, split in zip(recipes, self.test.splits, strict=True)
+            for spec in make_specs(self.study, self.candidates.dataset, recipe, [split], seeds, final=final)
         ]
-        if len(chosen) == 1:
+        if final:
             fields = {"origin": first.id, "validation": first.validation, "validation_key": first.validation_key}
             entry = make_entry(self.study, f"final-{first.id}", first.variant, recipes[0], self.test, **fields)
         elif all(entry.variant == "published" for entry in chosen):

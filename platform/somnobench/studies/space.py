@@ -73,12 +73,11 @@ class Space:
                 settings = {key: value for key, value in settings.items() if key not in changes} | changes
         return settings
 
-    def pinned(self, settings: Mapping[str, Any]) -> "Space":
-        """The space in which what `--set` fixes is no longer searched."""
-        fixed = {key.removeprefix("config."): value for key, value in settings.items()}
+    def pinned(self, fixed: Mapping[str, Any]) -> "Space":
+        """The space in which the dimensions of these names are no longer searched."""
         dimensions = []
         for dimension in self.dimensions:
-            if (key := dimension.setting.removeprefix("config.")) in fixed:
+            if (key := dimension.name) in fixed:
                 label = label_of(fixed[key])
                 choice = (dimension.choices or {}).get(label, Choice(fixed[key]))
                 dimension = replace(dimension, choices={label: choice}, range=None)

@@ -6,7 +6,7 @@ import time
 from contextlib import suppress
 from typing import Any
 
-from somnobench.errors import redact
+from somnobench.errors import redact, warn
 from somnobench.tracking.client import mlflow_client, search_runs
 from somnobench.tracking.lease import AlreadyRunning, holding
 from somnobench.tracking.mlflow_copy import MlflowCopy, study_revision
@@ -14,6 +14,9 @@ from somnobench.tracking.records import Entry, Study, load_entries, load_study, 
 from somnobench.workspace import Workspace
 
 log = logging.getLogger("somnobench")
+log.addHandler(
+    logging.NullHandler()
+)  # outside a study there is no log file, and a traceback must not reach the terminal
 PAUSE_SECONDS = 2  # between rounds, so that the changes of quick trials are copied together
 
 
@@ -112,4 +115,6 @@ def catch_up(workspace: Workspace) -> None:
         with suppress(AlreadyRunning), holding(workspace, name, patience=0):
             study, entries = load_study(workspace.storage, name), load_entries(workspace.storage, name)
             stop_records(workspace, study, entries)
-            Mirror(workspace, study, entries).close(patience=60)
+            for store in Mirror(workspace, study, entries).close(patience=60):
+                missing = ", so some of its runs may be missing here" * store.startswith(MlflowCopy.name)
+                warn(f"The study {name!r} could not be copied to {store}{missing}. Mend that, and try again.")

@@ -58,6 +58,7 @@ class Entry(BaseModel):
     trial: Trial | None = None
     origin: str | None = None  # of a search's final fit: the candidate
     train_subjects: int | None = None  # on a learning curve
+    modified: bool = False  # --set or --passes changed the recipe that `variant` names
     tuned: int = 0  # how many of the test subjects the recipe was tuned on
 
     state: State = "waiting"
@@ -90,7 +91,15 @@ class Entry(BaseModel):
 
     @property
     def size(self) -> str:
-        return self.recipe["size"] if self.recipe else ""
+        """The preset, which tables show beside the model's name unless it is the unchanged published one."""
+        size = self.recipe["size"] if self.recipe else ""
+        return f"{size} modified".removeprefix("published ") if self.modified else size
+
+    @property
+    def reusable_recipe(self) -> dict[str, Any] | None:
+        """One that a search found remembers whom it was tuned on."""
+        sampled = self.trial and self.variant != "published"
+        return self.recipe | {"tuned_on": self.subjects} if self.recipe and sampled else self.recipe
 
     def matrices(self) -> np.ndarray:
         """(seeds, subjects, 5, 5)"""

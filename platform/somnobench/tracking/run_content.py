@@ -99,7 +99,7 @@ def predictions(storage: Storage, entry: Entry, fits: list[Fit]) -> pd.DataFrame
 
 
 def artifacts(storage: Storage, entry: Entry, fits: list[Fit]) -> dict[str, bytes]:
-    files = {"recipe.yaml": yaml.safe_dump(entry.recipe, sort_keys=False).encode()} if entry.recipe else {}
+    files = {"recipe.yaml": yaml.safe_dump(entry.reusable_recipe, sort_keys=False).encode()} if entry.recipe else {}
     if fits:
         shown: dict[str, Any] = dict.fromkeys(("key", "spec", "device", "node", "seconds", "versions"), True)
         shown["phases"] = {"__all__": {"micro_batches", "resumed_at"}}

@@ -26,7 +26,7 @@ class Source(BaseModel):
 
 
 class FitSpec(BaseModel):
-    """One recipe, trained on one split with one seed."""
+    """All that decides the result of a training."""
 
     model_config = ConfigDict(frozen=True)
 
