@@ -111,16 +111,18 @@ class Deployment(ExitStack):
         self.start_mlflow()
         wait_for(lambda: answers(self.ports["s3"]), "S3", s3)
         boto3.Session().client("s3").create_bucket(Bucket="lab")
-        wait_for(lambda: "Ray runtime started" in head.output(), "Ray's head", head)  # as Compose's workers wait
-        self.nodes_starting = []
+        self.nodes_starting = [head]
         self.workers = [self.start_worker(), self.start_worker()]
 
     def await_all(self):
         """Starting does not wait, so that the services come up side by side."""
+        self._await_nodes()
+        wait_for(lambda: answers(self.ports["mlflow"]), "MLflow", self.mlflow)
+
+    def _await_nodes(self):
         while self.nodes_starting:
             wait_for(lambda: "Ray runtime started" in self.nodes_starting[0].output(), "Ray", self.nodes_starting[0])
             del self.nodes_starting[0]
-        wait_for(lambda: answers(self.ports["mlflow"]), "MLflow", self.mlflow)
 
     def start_postgres(self):
         data = self.folder / "postgres"
@@ -162,6 +164,7 @@ class Deployment(ExitStack):
 
     def start_worker(self, service="worker", **changes):
         """A node with three CPUs, its own cache and, unless it is a "cpu-worker", one logical GPU."""
+        self._await_nodes()  # two nodes that start together on one machine can pick the same socket
         self.nodes += 1
         name = f"node{self.nodes}"
         environment = self.shared | {"SOMNOBENCH_CACHE": str(self.folder / name)} | changes
