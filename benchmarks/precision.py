@@ -10,7 +10,8 @@ from somnobench.studies.cluster import connect
 from somnobench.training.device import best_precision
 
 MODEL = "tinysleepnet"
-STUDY = {"folds": 2, "seeds": 3, "passes": 6, "settings": {"size": "small"}, "parallel": 1, "progress": False}
+STUDY = {"folds": 2, "seeds": 3, "passes": 6, "progress": False}
+STUDY["settings"] = {"size": "small", "width": 64}  # wide enough for the convolution through spectra
 
 
 def run(options: Namespace) -> None:

@@ -34,6 +34,7 @@ def main() -> None:
     parser.add_argument("--before", metavar="REV", default="aadcaf5", help="networks: the revision to compare with")
     parser.add_argument("--models", nargs="+", metavar="MODEL", help="networks, compiler: only these")
     parser.add_argument("--trials", type=int, default=100, help="trial_overhead: trials in each search")
+    parser.add_argument("--seeds", type=int, default=1, help="workers: fits in each of the four folds")
     parser.add_argument("--data", type=Path, metavar="FOLDER", help="precision: real recordings")
     peers = Path(__file__).resolve().parents[1] / "build" / "peers"
     parser.add_argument("--peers", type=Path, metavar="FOLDER", default=peers, help="the peers' environment")

@@ -18,15 +18,16 @@ STUDY = {"data": DATA, "folds": 4, "settings": {"size": "small"}, "gpus_per_tria
 def run(options: Namespace) -> None:
     template, bench = simulated_workspace(options.scratch, subjects=12, epochs=240), somnobench.bench
 
-    def measure(workers: int) -> float:
+    def measure(workers: int) -> tuple[float, float]:
         root = shutil.copytree(template.root, mkdtemp(dir=options.scratch), dirs_exist_ok=True)
         with connect(None):
             began = time.perf_counter()
-            bench("tinysleepnet", parallel=workers, workspace=root, **STUDY)
-            return time.perf_counter() - began
+            study = bench("tinysleepnet", parallel=workers, seeds=options.seeds, workspace=root, **STUDY)
+            return time.perf_counter() - began, study.leaderboard["seconds"].item() / (STUDY["folds"] * options.seeds)
 
     # Two go first, so that whatever the first study imports counts against the speed-up.
     found = interleave({workers: partial(measure, workers) for workers in (2, 1)}, options.repeats)
-    print_head("workers", "wall s", "speed-up")
+    print_head("workers", "wall s", "speed-up", "s per fit")
     for workers in sorted(found):
-        print_row(workers, spread(found[workers], 1), f"{ratio(found[1], found[workers]):.2f}")
+        wall, fit = zip(*found[workers], strict=True)
+        print_row(workers, spread(wall, 1), f"{ratio([pair[0] for pair in found[1]], wall):.2f}", spread(fit, 1))

@@ -105,9 +105,10 @@ def test_dropout_drops_its_share_independently_and_keeps_the_mean(rate):
     assert torch.equal(Dropout(rate).eval()(x), x)
 
 
-def test_attention_in_bfloat16():
-    query, key, value = torch.randn(3, 2, 9, 16)
-    mask = torch.arange(9) < torch.tensor([[9], [4]])
+@pytest.mark.parametrize("tokens", [9, 40])
+def test_attention_in_bfloat16(tokens):
+    query, key, value = torch.randn(3, 2, tokens, 16)
+    mask = torch.arange(tokens) < torch.tensor([[tokens], [4]])
     found = attend(query.bfloat16(), key.bfloat16(), value.bfloat16(), 2, mask)
     torch.testing.assert_close(found.float(), attend(query, key, value, 2, mask), atol=0.03, rtol=0)
 

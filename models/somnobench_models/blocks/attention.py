@@ -15,7 +15,9 @@ def attend(query: Tensor, key: Tensor, value: Tensor, heads: int, mask: Tensor |
     visible = None if mask is None else mask[:, None, None]
     if tuned(query) and query.dtype == torch.bfloat16:  # here the fused kernel is several times slower
         scores = query * query.shape[-1] ** -0.5 @ key.mT
-        attended = (scores if visible is None else scores.masked_fill(~visible, -torch.inf)).softmax(-1) @ value
+        scores = scores if visible is None else scores.masked_fill(~visible, -torch.inf)
+        scores = scores.float() if key.shape[2] < 32 else scores  # rows that do not fill a vector register are slow
+        attended = scores.softmax(-1).to(value.dtype) @ value
     else:
         attended = functional.scaled_dot_product_attention(query, key, value, visible)
     return attended.transpose(1, 2).flatten(2)

@@ -22,8 +22,9 @@ class Recurrent(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         for layer in self.layers:
-            # On wide inputs, the gradient of the fused LSTM is several times slower in bfloat16.
-            slow = self.training and tuned(x) and torch.is_autocast_enabled("cpu") and x.shape[-1] >= 1024
+            # In bfloat16, the fused LSTM's gradient is several times slower on wide inputs, and on a single step.
+            slow = x.shape[-1] >= 1024 or x.shape[1] == 1
+            slow = slow and self.training and tuned(x) and torch.is_autocast_enabled("cpu")
             x = self.dropout(unrolled_lstm(layer, x) if slow and isinstance(layer, nn.LSTM) else layer(x)[0])
         return x
 

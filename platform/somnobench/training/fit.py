@@ -102,17 +102,21 @@ def run_fit(spec: FitSpec, storage: Storage, device: torch.device | None = None)
 
 def _predict(stager: Stager, data: Nights) -> pd.DataFrame:
     """Always in float32, as a registered model predicts."""
-    tables = []
-    for night in data.nights:
-        probabilities, stages = stager.label_night(stager.encode_night(data.inputs[night.start : night.stop]))
-        if not np.isfinite(probabilities).all():
-            raise Diverged(f"the predictions for {night.name} are not finite; try a lower rate")
-        columns = {"recording": night.name, "subject": night.subject, "epoch": np.arange(len(stages), dtype=np.int32)}
-        columns |= {"label": data.labels[night.start : night.stop], "stage": stages}
-        tables.append(pd.DataFrame(columns | dict(zip(PROBABILITIES, probabilities.T, strict=True))))
-    if not tables:
+    if not data.nights:
         return pd.DataFrame(columns=["recording", "subject", "epoch", "label", "stage", *PROBABILITIES])
-    return pd.concat(tables, ignore_index=True)
+    lengths = np.array([night.stop - night.start for night in data.nights])
+    # Allocated at once: results kept night by night would lie between the activations, and fragment the heap.
+    probabilities, stages = np.empty((lengths.sum(), len(PROBABILITIES)), np.float32), np.empty(lengths.sum(), np.int8)
+    for night, stop, length in zip(data.nights, lengths.cumsum(), lengths, strict=True):
+        rows, inputs = slice(stop - length, stop), data.inputs[night.start : night.stop]
+        probabilities[rows], stages[rows] = stager.label_night(stager.encode_night(inputs))
+        if not np.isfinite(probabilities[rows]).all():
+            raise Diverged(f"the predictions for {night.name} are not finite; try a lower rate")
+    names = pd.DataFrame([(night.name, night.subject) for night in data.nights], columns=["recording", "subject"])
+    columns = {"epoch": np.concatenate([np.arange(length, dtype=np.int32) for length in lengths])}
+    columns |= {"label": data.labels[data.rows()], "stage": stages}
+    columns |= dict(zip(PROBABILITIES, probabilities.T, strict=True))
+    return names.take(names.index.repeat(lengths)).reset_index(drop=True).assign(**columns)
 
 
 def _amplitude(storage: Storage, dataset: Dataset, spec: FitSpec) -> list[float]:
