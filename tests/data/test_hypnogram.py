@@ -106,6 +106,12 @@ def test_the_stage_column_can_be_chosen(read):
         read(text, stage_column="scorer")
 
 
+@pytest.mark.parametrize("title", ["Lights off,W", "0,W"])
+def test_a_stage_above_the_chosen_columns_header_is_refused_by_line(read, title):
+    with pytest.raises(InputError, match="line 1 holds a stage above the header"):
+        read(f"{title}\nonset,mine\n30,W\n60,N1\n", stage_column="mine")
+
+
 @pytest.mark.parametrize(
     ("text", "cause"),
     [

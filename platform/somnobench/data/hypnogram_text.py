@@ -117,8 +117,11 @@ def parse_text(path: Path, text: str, labels: Container[str], stage_column: str 
     if stage_column and not table.headings:
         first = ", ".join(table.rows[0][1][:20]) if table.rows else "nothing"
         raise InputError(f"{path} has no column {stage_column!r}; its first row holds {first}. Check --stage-column.")
-    above = [cells for _, cells in table.title[:-1] if len(cells) == len(table.headings)]
-    if not table.headings or any(stage_named(cells[-1]) not in (None, UNSCORED) for cells in above):
+    above = [(line, cells) for line, cells in table.title[:-1] if len(cells) == len(table.headings)]
+    staged = [line for line, cells in above if stage_named(cells[-1]) not in (None, UNSCORED)]
+    if stage_column and staged:
+        raise InputError(f"{path}, line {staged[0]} holds a stage above the header. Move it down, or remove it.")
+    if not table.headings or staged:
         table = _name_columns(path, table, labels)
     keys, lines = [column_key(heading) for heading in table.headings], [line for line, _ in table.rows]
     for line, cells in table.rows:
