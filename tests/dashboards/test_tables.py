@@ -67,7 +67,8 @@ def test_markdown_text(name):
 def test_exports_carry_the_caveats(board):
     locked = board[board["times_scored"] > 0].assign(tuned_on_test=1, f1_N1=float("nan"))
     text = export_leaderboard(locked, "markdown")
-    for caveat in ("rest on 2 subjects", "scored 2 times", "With one seed", "Tuned on", "no epoch of N1"):
+    times = 2 + 3 * 2 + 2 * 2  # the winner and the published recipe; variants by seeds; the curve's recipes by sizes
+    for caveat in ("rest on 2 subjects", f"scored {times} times", "With one seed", "Tuned on", "no epoch of N1"):
         assert caveat in text
     plain = export_leaderboard(board[board["study"] == "ablation"].assign(simulated=False), "markdown")
     assert "(real data)" in plain
