@@ -20,7 +20,8 @@ from somnobench.data.simulate import write_cohort
 from somnobench.registry import package, promote
 from somnobench.registry.card import read_card
 from somnobench.registry.versions import fetch_model
-from somnobench.tracking.records import load_entry, save_entry
+from somnobench.tracking.records import load_entry, load_study, save_entry
+from somnobench.tracking.runs import find_result
 from somnobench.training.stored import PROBABILITIES, load_fit, read_predictions
 from somnobench_models.stager import Stager
 from somnobench_models.stages import STAGES
@@ -107,6 +108,15 @@ def test_a_cross_validated_run_gets_a_final_fit_on_everyone_and_is_not_weighed_a
     assert all(
         part in text for part in ("cross-validation estimate", "not for diagnosis", "simulated", card.fingerprint)
     )
+
+
+def test_the_card_names_the_stages_that_its_macro_f1_leaves_out(home, monkeypatch):
+    result = find_result(home, "locked/" + load_study(home.storage, "locked").winner)
+    fit, matrices = load_fit(home.storage, result.entry.fits[0]), result.entry.matrices()
+    assert "have no" not in package.make_card(result, fit, 100).text()
+    matrices[..., [1, 4], :] = 0  # still predicted, but never labelled
+    monkeypatch.setattr(type(result.entry), "matrices", lambda entry: matrices)
+    assert "These subjects have no N1, REM" in package.make_card(result, fit, 100).text()
 
 
 def test_failed_pruned_and_partial_runs_are_refused(home):

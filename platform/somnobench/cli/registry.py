@@ -36,7 +36,8 @@ def _print_promotion(done: "Promotion") -> None:
         [row["role"], row["version"], row["run"], *(number(row.get(name)) for name in metrics), row["benchmark"]]
         for row in done.contenders.to_dict("records")
     ]
-    print_table(["", "version", "run", *map(LABELS.get, metrics), "benchmark"], rows, f"\nValidation scores{mark}")  # type: ignore[list-item]
+    title = f"\nValidation scores, which decide the alias{mark}"
+    print_table(["", "version", "run", *map(LABELS.get, metrics), "benchmark"], rows, title)  # type: ignore[list-item]
     say(done.estimate + mark)
     say(", ".join(f"{LABELS[name]} {done.scores[name][0]:.3f} ({span(done.scores[name][1:])})" for name in metrics))
     say(f"Version {done.version} of {done.name} is registered, and reproduces its final fit when loaded afresh.")
@@ -122,6 +123,7 @@ def registry(
         for kind in ["test" if r.estimate.startswith("Test") else "cross-validation"]
     ]
     print_table(["name", "version", "aliases", "run", "dataset", "macro-F1", "from"], rows)
+    say("Scores on different subjects cannot be compared. Each version's MODEL_CARD.md says what its score is.")
 
 
 @app.command()

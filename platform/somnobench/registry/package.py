@@ -21,7 +21,7 @@ from somnobench.tracking.runs import Result
 from somnobench.training.stored import PROBABILITIES, Fit, read_file, read_probe
 from somnobench.training.user_code import activate
 from somnobench_models.stager import DESCRIPTION_FILE, WEIGHTS_FILE
-from somnobench_models.stages import EPOCH_SECONDS
+from somnobench_models.stages import EPOCH_SECONDS, STAGES
 
 TOLERANCE = 1e-4
 _REQUIREMENTS = ("mlflow", "torch", "numpy", "pandas", "scipy", "pydantic", "safetensors", "lightgbm")
@@ -39,7 +39,10 @@ def make_card(result: Result, fit: Fit, sfreq: float) -> Card:
             f"The cross-validation estimate for the recipe, not a test of these weights: {benchmark.description}."
         )
         estimate += " These are validation scores, on which the search chose." * (benchmark.side == "validation")
-    scores = {name: interval(metric, entry.matrices())[:3] for name, metric in METRICS.items()}
+    matrices = entry.matrices()
+    if absent := [stage for stage, epochs in zip(STAGES, matrices.sum((0, 1, 3)), strict=True) if not epochs]:
+        estimate += f" These subjects have no {', '.join(absent)}, so macro-F1 averages the other stages alone."
+    scores = {name: interval(metric, matrices)[:3] for name, metric in METRICS.items()}
     return Card(
         run=entry.name,
         run_id=result.run_id,
