@@ -17,7 +17,8 @@ def unknown(kind: str, name: str, known: Iterable[str]) -> InputError:
     names = list(known)
     if not names:
         return InputError(f"Unknown {kind} {name!r}. There are none yet.")
-    nearest = get_close_matches(name, names, n=1, cutoff=0.4)
-    hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+    folded = {each.casefold(): each for each in names}
+    nearest = get_close_matches(name.casefold(), folded, n=1, cutoff=0.4)
+    hint = f" Did you mean {folded[nearest[0]]!r}?" if nearest else ""
     listed = ", ".join(names[:60]) + (", ..." if len(names) > 60 else "")
     return InputError(f"Unknown {kind} {name!r}.{hint} Choose from: {listed}.")

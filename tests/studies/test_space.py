@@ -56,6 +56,13 @@ def test_samples_of_each_shipped_space_build_and_take_a_training_step(name, work
             assert any(not torch.equal(value, before[key]) for key, value in stager.state_dict().items())
 
 
+def test_a_model_is_found_as_its_paper_spells_it_and_a_key_in_capitals_gets_a_hint(workspace, written):
+    found = candidates(workspace, written("model: CTCNet\nsearch: {lr: [0.1, 0.2]}"))
+    assert found.recipe({}).model == "ctcnet"
+    with pytest.raises(InputError, match="Did you mean 'search'"):
+        read_space(written("model: ctcnet\nSEARCH: {lr: [0.1, 0.2]}"))
+
+
 @pytest.mark.parametrize("name", PAPERS)
 def test_a_papers_space_starts_from_its_published_recipe(name, workspace):
     found = candidates(workspace, name)
