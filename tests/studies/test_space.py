@@ -17,6 +17,7 @@ from somnobench_models.recipe import published_recipe
 from somnobench_models.stager import Stager
 
 SAMPLES = int(os.environ.get("SOMNOBENCH_TEST_SAMPLES", 12))
+SIZE = {} if "SOMNOBENCH_TEST_SAMPLES" in os.environ else {"size": "small"}
 RANDOM = {"minimize": [], "pruner": "none", "sampler": "random", "sampler_seed": 0}
 PAPERS = ["ctcnet", "ccrrsleepnet", "stgcn", "3dsleepnet", "bits-sleepnet"]
 
@@ -42,12 +43,12 @@ def written(tmp_path):
 
 @pytest.mark.parametrize("name", somnobench.spaces()["name"])
 def test_samples_of_each_shipped_space_build_and_take_a_training_step(name, workspace, tmp_path):
-    """They are drawn and built as shipped, and take their step at the small size."""
-    shipped, small = candidates(workspace, name), candidates(workspace, name, size="small")
+    """They are drawn and built as shipped, and in the quick run take their step at the small size."""
+    shipped, sized = candidates(workspace, name), candidates(workspace, name, **SIZE)
     trials = draw(shipped, SAMPLES)
     assert sum(trial.rejected for trial in trials) <= SAMPLES / 3
     for trial in trials:
-        stager = Stager(small.recipe(trial.params), shipped.dataset.channels, 100)
+        stager = Stager(sized.recipe(trial.params), shipped.dataset.channels, 100)
         inputs = np.random.default_rng(0).standard_normal((2, *stager.signal.shape), np.float32)
         data = Nights(inputs, np.array([0, 2], np.int8), (Night("a", "a", 0, 2),))
         for phase in stager.recipe.active_phases.values():
