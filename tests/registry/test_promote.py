@@ -94,11 +94,12 @@ def test_the_alias_moves_only_when_earned_or_forced_and_rolls_back(home):
 
 
 def test_a_cross_validated_run_gets_a_final_fit_on_everyone_and_is_not_weighed_against_another_key(
-    home, bands, tmp_path
+    home, bands, tmp_path, recwarn
 ):
     row = somnobench.bench(bands, data="sim", folds=2, name="cv", progress=False, workspace=home).leaderboard.iloc[0]
     done = somnobench.promote(row["run_id"], name="stager", progress=False, workspace=home)
     assert not done.moved and "different benchmarks" in done.reason
+    assert not [each for each in recwarn if "type hint" in str(each.message)]
     folder = fetch_model(home, done.uri, tmp_path)
     card = read_card(folder, done.uri)
     split = load_fit(home.storage, card.fit).spec.split

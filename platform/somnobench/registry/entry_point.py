@@ -18,7 +18,7 @@ class SleepStager(PythonModel):
     def load_context(self, context: Any) -> None:
         self.stager = Stager.load(Path(context.artifacts["stager"]))
 
-    def predict(self, context: Any, model_input: Any, params: Any = None) -> pd.DataFrame:
+    def predict(self, context: Any, model_input: np.ndarray, params: Any = None) -> pd.DataFrame:
         """One night's consecutive epochs (epochs, channels, samples), in microvolts > a row per epoch."""
         probabilities, stages = self.stager.stage(np.asarray(model_input, np.float32))
         columns = {"onset": EPOCH_SECONDS * np.arange(len(stages)), "duration": EPOCH_SECONDS}
