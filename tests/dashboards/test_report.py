@@ -58,6 +58,7 @@ def drawn(plot):
 
 
 def saved(page, figure, button):
+    page.wait_for_timeout(150)  # Chromium drops a page's eleventh download within a second
     with page.expect_download() as download:
         figure.get_by_role("button", name=button, exact=True).click()
     return Path(download.value.path()).read_text("utf-8-sig")
