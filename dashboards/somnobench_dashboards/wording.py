@@ -97,14 +97,20 @@ def too_few(split: str, subjects: int) -> str:
     return f"The {split} scores rest on {plural(subjects, 'subject')}: too few to tell a difference from noise."
 
 
+def absent_stages(scores: Row) -> str:
+    """The caveat for scores whose subjects lack a stage, or nothing."""
+    absent = " or ".join(stage for stage in STAGES if math.isnan(scores[f"f1_{stage}"]))
+    return absent and f"The scored subjects have no epoch of {absent}, so macro-F1 averages the other stages."
+
+
 def caveats(runs: pd.DataFrame) -> list[str]:
     """What a reader must know of these leaderboard rows, which are of one benchmark."""
     first, tuned = runs.iloc[0], run_names(runs[runs["tuned_on_test"] > 0].to_dict("records"))
-    absent = [stage for stage in STAGES if pd.isna(first[f"f1_{stage}"])]
+    absent = absent_stages(first)
     applying = {
         too_few(first["split"], first["subjects"]): first["too_few_subjects"],
         "These are validation scores: the best of many is flattered by having been picked.": first["split"] != "test",
-        f"The scored subjects have no epoch of {' or '.join(absent)}, so macro-F1 averages the other stages.": absent,
+        absent: absent,
         f"Tuned on subjects that are tested here, and so flattered: {listing(tuned)}.": tuned,
         f"The locked subjects have been scored {plural(first['times_scored'], 'time')}.": first["times_scored"],
         ONE_SEED: (runs["seeds"] == 1).any(),

@@ -123,6 +123,7 @@ def parse_recipe(data: Mapping[str, Any]) -> Recipe:
 
 
 def published_recipe(model: str, code: str | None = None) -> Recipe:
+    model = model if ":" in model else model.lower()  # papers write CTCNet and BiTS-SleepNet
     architecture = find_architecture(model)
     return parse_recipe(
         {"model": model, "code": code, "view": architecture.view, "config": {}, "phases": architecture.phases}

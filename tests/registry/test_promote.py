@@ -117,7 +117,7 @@ def test_the_card_names_the_stages_that_its_macro_f1_leaves_out(home, monkeypatc
     assert "have no" not in package.make_card(result, fit, 100).text()
     matrices[..., [1, 4], :] = 0  # still predicted, but never labelled
     monkeypatch.setattr(type(result.entry), "matrices", lambda entry: matrices)
-    assert "These subjects have no N1, REM" in package.make_card(result, fit, 100).text()
+    assert "have no epoch of N1 or REM," in package.make_card(result, fit, 100).text()
 
 
 def test_failed_pruned_and_partial_runs_are_refused(home):

@@ -4,7 +4,6 @@ import math
 from typing import TYPE_CHECKING, Any
 
 from somnobench.cli.shared import print_table, say
-from somnobench_models.stages import STAGES
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -43,6 +42,7 @@ def _names(row: Any) -> list[str]:
 def print_leaderboard(table: "pd.DataFrame", most: int | None = None) -> None:
     from somnobench.evaluation.statistics import MIN_SUBJECTS
     from somnobench.results.compare import ONE_SEED, too_few
+    from somnobench_dashboards.wording import absent_stages
 
     for key, group in table.groupby("benchmark", sort=False):
         first, shown = group.iloc[0], group.head(most or len(group))
@@ -62,12 +62,12 @@ def print_leaderboard(table: "pd.DataFrame", most: int | None = None) -> None:
         data = first["dataset"] + " (SIMULATED data)" * bool(first["simulated"])
         say(f"\n{first['split'].capitalize()} scores on {data}: {first['description']} [benchmark {key}]")
         print_table(headings, rows)
-        absent = [stage for stage in STAGES if math.isnan(first[f"f1_{stage}"])]
+        absent = absent_stages(first)
         notes = {
             f"{len(group) - len(shown)} more rows: see `somnobench leaderboard`.": len(shown) < len(group),
             "= cannot be told from the best (paired over subjects, Holm, 5%).": enough and shown["tied"][1:].any(),
             too_few(first["subjects"]) + " The intervals are rough too.": not enough,
-            f"These subjects have no {', '.join(absent)}, so macro-F1 averages the other stages alone.": absent,
+            absent: absent,
             _TUNED: shown["tuned_on_test"].any(),
             f"The locked subjects have been scored {first['times_scored']} time(s).": first["times_scored"],
         }

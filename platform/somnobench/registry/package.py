@@ -11,7 +11,7 @@ import numpy as np
 
 import somnobench_models
 from somnobench.errors import InputError
-from somnobench.evaluation.metrics import METRICS
+from somnobench.evaluation.metrics import METRICS, all_scores
 from somnobench.evaluation.statistics import interval
 from somnobench.registry.card import DATA_FILE, TEXT_FILE, Card
 from somnobench.registry.runner import ModelFailed, fresh_model
@@ -20,8 +20,9 @@ from somnobench.tracking.client import import_mlflow
 from somnobench.tracking.runs import Result
 from somnobench.training.stored import PROBABILITIES, Fit, read_file, read_probe
 from somnobench.training.user_code import activate
+from somnobench_dashboards.wording import absent_stages
 from somnobench_models.stager import DESCRIPTION_FILE, WEIGHTS_FILE
-from somnobench_models.stages import EPOCH_SECONDS, STAGES
+from somnobench_models.stages import EPOCH_SECONDS
 
 TOLERANCE = 1e-4
 _REQUIREMENTS = ("mlflow", "torch", "numpy", "pandas", "scipy", "pydantic", "safetensors", "lightgbm")
@@ -40,8 +41,8 @@ def make_card(result: Result, fit: Fit, sfreq: float) -> Card:
         )
         estimate += " These are validation scores, on which the search chose." * (benchmark.side == "validation")
     matrices = entry.matrices()
-    if absent := [stage for stage, epochs in zip(STAGES, matrices.sum((0, 1, 3)), strict=True) if not epochs]:
-        estimate += f" These subjects have no {', '.join(absent)}, so macro-F1 averages the other stages alone."
+    if absent := absent_stages(all_scores(matrices.sum((0, 1)))):
+        estimate += f" {absent}"
     scores = {name: interval(metric, matrices)[:3] for name, metric in METRICS.items()}
     return Card(
         run=entry.name,

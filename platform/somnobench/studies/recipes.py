@@ -36,7 +36,7 @@ def architecture_recipe(storage: Storage, model: str, folder: Path = Path()) -> 
     if model.endswith(".py"):
         raise InputError(f"Name the network's class too: {model}:CLASS.")
     if ":" not in model:
-        return published_recipe(model.lower())  # papers write CTCNet and BiTS-SleepNet
+        return published_recipe(model)
     return published_recipe(*capture(storage, str(folder / model) if ".py:" in model else model))
 
 
