@@ -107,6 +107,7 @@ def audit_table(audit: pd.DataFrame, provenance: str) -> Table:
     columns = [
         Column("Model", "model"),
         Column("Variant", "variant"),
+        *[number("Training subjects", "train_subjects", str)] * bool(audit["train_subjects"].notna().any()),
         number(capital(LABELS[audit["metric"].iloc[0]]), "score", score),
         number("Gain if picked on test subjects", "inflation", signed),
     ]

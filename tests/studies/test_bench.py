@@ -8,10 +8,12 @@ from sklearn.metrics import cohen_kappa_score, f1_score
 
 import somnobench
 from somnobench import InputError
+from somnobench.cli.tables import print_insights
 from somnobench.data.simulate import write_cohort
 from somnobench.tracking.client import mlflow_client
 from somnobench.tracking.records import load_entries, load_study
 from somnobench.training.stored import load_fit
+from somnobench_dashboards.tables import audit_table
 
 pytestmark = pytest.mark.usefixtures("ray_running")
 
@@ -94,12 +96,16 @@ def test_a_recipe_file_is_benched_and_a_useless_one_is_told_from_the_best(home, 
     assert "idle" not in set(somnobench.leaderboard(workspace=home)["variant"])
 
 
-def test_a_learning_curve_with_an_audit_is_ranked_apart_and_not_compared(home, run, ablation, bands):
+def test_a_learning_curve_with_an_audit_is_ranked_apart_and_not_compared(home, run, ablation, bands, capsys):
     result = run(somnobench.bench, bands, name="curve", folds=3, train_subjects=[1, 4], audit_selection=True)
     assert result.leaderboard["rank"].tolist() == [1, 1]
     assert [len(fit.spec.split.train) for fit in fits_of(home, "curve")] == [1, 1, 1, 4, 4, 4]
     found = somnobench.insights("curve", workspace=home)
-    assert found.learning_curve["train_subjects"].tolist() == [1, 4] and len(found.audit) == 2
+    assert found.learning_curve["train_subjects"].tolist() == found.audit["train_subjects"].tolist() == [1, 4]
+    print_insights(found, pareto=False, simulated=True)
+    assert "training subjects" in capsys.readouterr().out.partition("Selection audit")[2]
+    assert "Training subjects" in audit_table(found.audit, "").markdown()
+    assert "Training subjects" not in audit_table(found.audit.assign(train_subjects=None), "").markdown()
     assert not [column for column in result.leaderboard if "audit" in column]
     with pytest.raises(InputError, match="differ in the split of subjects"):
         somnobench.compare(result.leaderboard["run_id"][0], "parts/full", workspace=home)

@@ -38,6 +38,7 @@ def _print_promotion(done: "Promotion") -> None:
     ]
     title = f"\nValidation scores, which decide the alias{mark}"
     print_table(["", "version", "run", *map(LABELS.get, metrics), "benchmark"], rows, title)  # type: ignore[list-item]
+    say("Those scores served selection, and may rest on few subjects and stages. Quote the ones below.")
     say(done.estimate + mark)
     say(", ".join(f"{LABELS[name]} {done.scores[name][0]:.3f} ({span(done.scores[name][1:])})" for name in metrics))
     say(f"Version {done.version} of {done.name} is registered, and reproduces its final fit when loaded afresh.")

@@ -136,10 +136,11 @@ def print_insights(found: "Insights", pareto: bool, simulated: bool) -> None:
         if found.learning_curve["tuned_on_test"].any():
             say(_TUNED)
     if len(found.audit):
+        curve = len(found.learning_curve) > 0
         rows = [
-            [*_names(r), number(r["score"]), number(r["inflation"], "+.3f")] for r in found.audit.to_dict("records")
+            [*_names(r), *[r["train_subjects"]] * curve, number(r["score"]), number(r["inflation"], "+.3f")]
+            for r in found.audit.to_dict("records")
         ]
-        print_table(
-            ["model", "variant", "honest score", "if picked on test subjects"], rows, f"\nSelection audit{mark}"
-        )
+        headings = ["model", "variant", *["training subjects"] * curve, "honest score", "if picked on test subjects"]
+        print_table(headings, rows, f"\nSelection audit{mark}")
         say("That gain is what a paper that picks its checkpoints on test subjects would add. It is never ranked.")

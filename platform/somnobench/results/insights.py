@@ -118,5 +118,5 @@ def insights(study: str, *, workspace: WorkspaceLike = None) -> Insights:
         for row in [{"model": e.model, "size": e.size, "variant": e.variant, "tuned_on_test": e.tuned}]
     ]
     curve = [row | {"train_subjects": e.train_subjects, "entry": e.id} for row, e in rows if e.train_subjects]
-    audit = [row | {"inflation": entry.audit} for row, entry in rows if entry.audit is not None]
+    audit = [row | {"train_subjects": e.train_subjects, "inflation": e.audit} for row, e in rows if e.audit is not None]
     return Insights(trials, importance, effects, pareto, pd.DataFrame(curve), pd.DataFrame(audit))
