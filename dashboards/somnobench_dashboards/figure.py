@@ -1,6 +1,5 @@
 """A figure as the plain data that Plotly draws in the browser. Plotly's Python classes would only slow this down."""
 
-import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from html import escape
@@ -9,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from somnobench_dashboards.palette import GREY, GRID, INK, MUTED, SERIES
+from somnobench_dashboards.plain import plain
 from somnobench_dashboards.wording import printable
 
 Spec = dict[str, Any]
@@ -40,19 +40,7 @@ class Figure:
     def spec(self) -> Spec:
         """With the heading that an exported copy carries, since that leaves the page's caption behind."""
         heading = f'<b>{label(self.title)}</b><br><span style="font-size:12px">{label(self.provenance)}</span>'
-        return _plain({"data": self.data, "layout": self.layout | {"height": self.height}, "heading": heading})
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    if hasattr(value, "tolist"):
-        return _plain(value.tolist())
-    if isinstance(value, float):
-        return float(f"{value:.6g}") if math.isfinite(value) else None
-    return value
+        return plain({"data": self.data, "layout": self.layout | {"height": self.height}, "heading": heading}, digits=6)
 
 
 def label(text: object, most: int = 200) -> str:

@@ -1,7 +1,6 @@
 """Options and output that all commands share."""
 
 import json
-import math
 import shlex
 import sys
 from collections.abc import Iterable, Sequence
@@ -15,6 +14,7 @@ from rich.console import Console
 from rich.table import Table
 
 from somnobench.errors import InputError, redact
+from somnobench_dashboards.plain import plain
 
 WorkspaceOption = Annotated[
     Path | None,
@@ -55,19 +55,9 @@ def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]], title
     say("\n".join(line.rstrip() for line in drawn.get().splitlines()))
 
 
-def _plain(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    if hasattr(value, "tolist"):
-        return _plain(value.tolist())
-    return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
 def print_json(value: Any) -> None:
     """Strict JSON: what is not a number becomes null."""
-    say(json.dumps(_plain(value), indent=2))
+    say(json.dumps(plain(value), indent=2))
 
 
 def split_commas(text: str | None) -> list[str] | None:
