@@ -75,14 +75,14 @@ def verdict(found: dict | None) -> str:
 def tune(scratch: Path, model: str, source: str) -> None:
     """Each setting's macro-F1, pooled over three folds."""
     from somnobench import Workspace
+    from somnobench.bench.adapt_methods import TUNING, Ways
     from somnobench.data.dataset import load_dataset
     from somnobench.evaluation.metrics import METRICS
     from somnobench.evaluation.splits import kfold
-    from somnobench.studies.defining.kit import todays_kit
-    from somnobench.studies.defining.options import DEFAULTS
-    from somnobench.studies.defining.ways import TUNING, Ways
-    from somnobench.studies.plans.entries import source_of
-    from somnobench.studies.sources import pin_sources
+    from somnobench.registry.sources import pin_sources
+    from somnobench.studies.options import DEFAULTS
+    from somnobench.studies.runs import source_of
+    from somnobench.studies.snapshot import todays_kit
     from somnobench.training.fit import run_fit
     from somnobench.training.spec import FitSpec
 

@@ -19,7 +19,7 @@ from somnobench.evaluation.calibration import calibration_error, helpful_tempera
 from somnobench.evaluation.splits import Split, kfold
 from somnobench.storage import Storage
 from somnobench.training.fit import run_fit
-from somnobench.training.samples import Sample, read_sample, sample_of
+from somnobench.training.predictions import Sample, read_sample, sample_of
 from somnobench.training.spec import FitSpec, Source
 from somnobench.training.stored import read_predictions
 from somnobench_models.confidence import tempered

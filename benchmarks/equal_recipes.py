@@ -5,10 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from somnobench.evaluation.metrics import macro_f1
-from somnobench.evaluation.noise import Run
-from somnobench.evaluation.statistics import pseudovalues
-from somnobench.evaluation.verdicts import Verdict, judge_against, judge_ranking
+from somnobench.evaluation.metrics import macro_f1, pseudovalues
+from somnobench.evaluation.verdicts import Run, Verdict, judge_against, judge_ranking
 from somnobench_dashboards.verdicts import EQUAL_WITHIN
 
 Judge = Callable[[Sequence[Run]], list[Verdict]]

@@ -33,9 +33,8 @@ import torch
 from somnobench import Workspace, add_dataset
 from somnobench.data.dataset import Dataset
 from somnobench.evaluation.splits import Split, kfold
+from somnobench.search.space import Label, Space, read_space
 from somnobench.storage import Storage
-from somnobench.studies.defining.space import Label, Space
-from somnobench.studies.defining.space_file import read_space
 from somnobench.training.device import tune_process
 from somnobench.training.fit import run_fit
 from somnobench.training.spec import FitSpec, Source

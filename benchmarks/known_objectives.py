@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import optuna
 
-from somnobench.results.importance import Importance, importance
+from somnobench.results.insights import Importance, importance
 
 NOISE = 0.01  # the standard deviation of a score about its objective
 

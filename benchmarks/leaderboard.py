@@ -13,7 +13,8 @@ from cohort import DATA, simulated_workspace
 from commands import SOMNOBENCH, compare_commands
 
 import somnobench
-from somnobench.tracking.records import load_entries, load_study, save_entry, save_study
+from somnobench.records.run import load_entries, save_entry
+from somnobench.records.study import load_study, save_study
 
 SIZES, PER_STUDY = (500, 5000), 100
 _RUN_TABLES = ("runs", "params", "metrics", "latest_metrics", "tags")

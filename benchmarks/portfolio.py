@@ -22,8 +22,7 @@ from optuna.samplers import RandomSampler
 from somnobench import Workspace
 from somnobench.evaluation.metrics import macro_f1
 from somnobench.evaluation.splits import kfold
-from somnobench.studies.defining.space import Dimension, Label, Space
-from somnobench.studies.defining.space_file import read_space
+from somnobench.search.space import Dimension, Label, Space, read_space
 from somnobench.training.device import tune_process
 
 FOLDS = 3

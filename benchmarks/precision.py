@@ -6,7 +6,7 @@ import torch
 from timing import print_head, print_row
 
 import somnobench
-from somnobench.studies.execution.cluster import connect
+from somnobench.execution.cluster import connect
 from somnobench.training.device import best_precision
 
 MODEL = "tinysleepnet"

@@ -19,7 +19,7 @@ import mne
 import numpy as np
 from timing import interleave, ratio, spread
 
-from somnobench.data.preparing.prepare import add_dataset
+from somnobench.data.prepare.add import add_dataset
 
 EPOCHS = 960  # eight hours
 CHANNEL = "EEG C4-A1"

@@ -25,8 +25,8 @@ from somnobench.data.simulate import write_cohort
 from somnobench.evaluation.metrics import kappa, macro_f1
 from somnobench.evaluation.splits import kfold
 from somnobench.storage import Storage
-from somnobench.studies.defining.recipes import architecture_recipe
-from somnobench.studies.plans.entries import source_of
+from somnobench.studies.recipes import architecture_recipe
+from somnobench.studies.runs import source_of
 from somnobench.training.device import tune_process
 from somnobench.training.fit import run_fit
 from somnobench.training.nights import open_view

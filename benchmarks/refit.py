@@ -20,11 +20,11 @@ from somnobench.data.dataset import Dataset
 from somnobench.evaluation.metrics import macro_f1
 from somnobench.evaluation.splits import kfold
 from somnobench.storage import Storage
-from somnobench.studies.plans.entries import source_of
+from somnobench.studies.runs import source_of
 from somnobench.training.device import tune_process
 from somnobench.training.fit import run_fit
-from somnobench.training.refit import refit_spec
 from somnobench.training.spec import FitSpec
+from somnobench.training.stored import refit_spec
 from somnobench_models.recipe import published_recipe
 
 CPU = torch.device("cpu")

@@ -8,12 +8,11 @@ import numpy as np
 import optuna
 
 from somnobench.evaluation.metrics import macro_f1
-from somnobench.studies.choosing.racing import Standing, handicap_for
-from somnobench.studies.choosing.sampler import Sampler, suggest
-from somnobench.studies.defining.kit import todays_kit
-from somnobench.studies.defining.space import Params
-from somnobench.studies.defining.space_file import read_space
-from somnobench.tracking.definition import Definition
+from somnobench.records.study import Definition
+from somnobench.search.racing import Standing, handicap_for
+from somnobench.search.space import Params, read_space
+from somnobench.search.trials import Sampler, suggest
+from somnobench.studies.snapshot import todays_kit
 
 SPACE = read_space(Path(__file__).with_name("grid.yaml"))
 STOCK_TPE = "stock-tpe"  # Optuna's sampler with every default

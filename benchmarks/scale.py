@@ -27,16 +27,17 @@ from timing import print_head, print_row
 
 import somnobench
 from somnobench.data.dataset import load_dataset
+from somnobench.records.run import load_entries, load_entry
+from somnobench.records.study import load_study, save_study
 from somnobench.results.ranking import rank_results
-from somnobench.studies.plans.ensembles import SHORTLIST, make_ensemble
-from somnobench.studies.plans.entries import make_specs
-from somnobench.studies.plans.plan import Plan
-from somnobench.studies.plans.search_plan import SearchPlan
-from somnobench.studies.plans.search_request import SearchRequest
+from somnobench.search.candidates import SearchRequest
+from somnobench.search.ensemble import SHORTLIST, make_ensemble
+from somnobench.search.plan import SearchPlan
+from somnobench.studies.plan import Plan
+from somnobench.studies.runs import make_specs
 from somnobench.tracking.client import mlflow_client
 from somnobench.tracking.mirror import catch_up
 from somnobench.tracking.optuna_copy import optuna_database
-from somnobench.tracking.records import load_entries, load_entry, load_study, save_study
 from somnobench.tracking.runs import Result
 from somnobench.training import fit, phases
 from somnobench.training.device import tune_process
@@ -91,7 +92,7 @@ class Walk:
         space.write_text(yaml.safe_dump(content | {"portfolio": [{"lr": lr} for lr in RATES]}))
         options = {"protocol": "kfold", "pruner": "none", "ensemble": 1, "workspace": self.home}
         try:
-            with patch("somnobench.studies.search.run_study", _reach):
+            with patch("somnobench.search.command.run_study", _reach):
                 somnobench.search(space, data=DATA, name=STUDY, trials=len(RATES), **options)
         except _Reached as reached:
             request = reached.args[1]
@@ -174,7 +175,7 @@ class Walk:
         study = load_study(storage, STUDY)
         folds = self._request().searches[""]
         everyone = dict.fromkeys(range(len(RATES)), 1 / len(RATES))
-        with patch("somnobench.studies.choosing.ensemble._pick_members", return_value=everyone):
+        with patch("somnobench.search.ensemble._pick_members", return_value=everyone):
             planned = make_ensemble(storage, study, "ensemble", load_entries(storage, STUDY), folds)
         plan = Plan(storage, study)
         self.start_clock()

@@ -17,8 +17,8 @@ from replay import STOCK_TPE, Grid, Strategy, Trace, replay
 from timing import print_head, print_row
 
 from somnobench.evaluation.metrics import confusion, macro_f1
-from somnobench.studies.choosing.ensemble import choose_mix
-from somnobench.studies.defining.kit import todays_kit
+from somnobench.search.ensemble import choose_mix
+from somnobench.studies.snapshot import todays_kit
 from somnobench_models.ensemble import combine
 
 BUDGETS = (20, 50, 100)

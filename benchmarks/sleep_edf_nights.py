@@ -10,7 +10,7 @@ import sys
 
 from somnobench import Workspace
 from somnobench.data.dataset import load_dataset
-from somnobench.data.known_people import SLEEP_EDF_NIGHTS
+from somnobench.data.marks import SLEEP_EDF_NIGHTS
 from somnobench.storage import digest
 
 if __name__ == "__main__":

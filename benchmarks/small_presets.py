@@ -13,7 +13,7 @@ import torch
 from timing import print_head, print_row
 
 from somnobench import Workspace
-from somnobench.data.preparing.prepare import add_dataset
+from somnobench.data.prepare.add import add_dataset
 from somnobench.data.simulate import write_cohort
 from somnobench.evaluation.metrics import METRICS
 from somnobench.evaluation.splits import kfold

@@ -8,7 +8,7 @@ import sys
 import numpy as np
 import torch
 
-from somnobench.training.checkup import MODELS, TOLERANCES, Checkup, Errors
+from somnobench.doctor.device_check import MODELS, TOLERANCES, Checkup, Errors
 from somnobench.training.device import tune_process
 from somnobench_models.blocks.kernels import plain_kernels
 

@@ -19,7 +19,7 @@ from cohort import DATA, simulated_workspace
 from timing import Seconds, interleave, print_head, print_row, ratio, spread
 
 import somnobench
-from somnobench.studies.execution.cluster import connect
+from somnobench.execution.cluster import connect
 
 FOLDS = 2  # the fewest that a search can have
 RATES = {"low": 1e-4, "high": 1e-1}

@@ -34,10 +34,9 @@ from timing import print_head, print_row
 
 import somnobench
 from somnobench.data.dataset import dataset_names, load_dataset
-from somnobench.evaluation.metrics import macro_f1
-from somnobench.evaluation.noise import Run, noise_between
+from somnobench.evaluation.metrics import macro_f1, pseudovalues, variance_of_mean
 from somnobench.evaluation.splits import kfold
-from somnobench.evaluation.statistics import pseudovalues, variance_of_mean
+from somnobench.evaluation.verdicts import Run, noise_between
 from somnobench_dashboards.verdicts import standing
 
 FOLDS = 5

@@ -11,7 +11,7 @@ from cohort import DATA, simulated_workspace
 from timing import interleave, print_head, print_row, ratio, spread
 
 import somnobench
-from somnobench.studies.execution.cluster import connect
+from somnobench.execution.cluster import connect
 
 FOLDS = 4
 

@@ -139,7 +139,7 @@ def inline():
 @pytest.fixture(scope="module")
 def ray_running():
     """The embedded Ray, kept up for a module so that each of its studies need not start one."""
-    from somnobench.studies.execution.cluster import connect
+    from somnobench.execution.cluster import connect
 
     with connect(None):
         yield

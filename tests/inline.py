@@ -6,11 +6,11 @@ import pytest
 import torch
 
 from somnobench.errors import StorageError
-from somnobench.studies.execution.capacity import Capacity
-from somnobench.studies.execution.driver import Workers
+from somnobench.execution.capacity import Capacity
+from somnobench.execution.driver import Workers
 from somnobench.training.device import best_precision
 from somnobench.training.fit import run_fit
-from somnobench.training.stopping import OutOfRace
+from somnobench.training.phases import OutOfRace
 
 CPU = torch.device("cpu")
 

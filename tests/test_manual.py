@@ -14,7 +14,8 @@ from typer.testing import CliRunner
 
 from somnobench import Workspace, model_versions
 from somnobench.cli.main import app
-from somnobench.tracking.records import load_entry, load_study
+from somnobench.records.run import load_entry
+from somnobench.records.study import load_study
 
 ROOT = Path(__file__).parents[1]
 TUTORIAL = ROOT / "docs/tutorial.md"

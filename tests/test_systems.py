@@ -28,7 +28,7 @@ for module in pkgutil.walk_packages(somnobench.__path__, "somnobench."):
     if not module.name.endswith("__main__"):
         importlib.import_module(module.name)
 from somnobench.results.ui import _until_stopped
-from somnobench.studies.execution.interrupts import Interrupts
+from somnobench.execution.cluster import Interrupts
 with _until_stopped(), Interrupts():
     pass
 from somnobench.cli.main import main
@@ -51,9 +51,9 @@ def test_every_module_loads_and_predict_runs_without_what_only_unix_has(
 
 
 def test_on_windows_a_study_points_to_wsl(lab, bands, monkeypatch):
-    from somnobench.studies.execution import systems
+    from somnobench.execution import cluster
 
-    monkeypatch.setattr(systems, "sys", type("Windows", (), {"platform": "win32"}))
+    monkeypatch.setattr(cluster, "sys", type("Windows", (), {"platform": "win32"}))
     with pytest.raises(InputError, match="Install Somnobench in WSL 2"):
         somnobench.bench(bands, data="sim", workspace=lab)
     table = somnobench.doctor(workspace=lab)

@@ -73,6 +73,15 @@ def duration(seconds: float) -> str:
     return f"{seconds:.1f} s"
 
 
+def rough_duration(seconds: float) -> str:
+    """For a forecast."""
+    if seconds < 90:
+        return f"{seconds:.0f} s"
+    if seconds < 90 * 60:
+        return f"{seconds / 60:.0f} min"
+    return f"{seconds / 3600:.1f} h"
+
+
 def settings(values: Row) -> str:
     """A sampled setting's name begins with the choices that led to it, which are listed anyway."""
     pairs = []

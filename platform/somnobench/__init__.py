@@ -4,7 +4,9 @@ The names in `__all__` are the public interface. They load on first use, because
 MLflow take seconds.
 """
 
+import sys
 from importlib import import_module
+from types import ModuleType
 from typing import Any
 
 from somnobench.imports import collector_paused as _collector_paused
@@ -16,41 +18,41 @@ _HOMES = {
     "SomnobenchWarning": "errors",
     "StudyFailed": "errors",
     "Workspace": "workspace",
-    "ablate": "studies.bench",
-    "adapt": "studies.adapting",
-    "add_dataset": "data.preparing.prepare",
+    "ablate": "bench.bench",
+    "adapt": "bench.adapt",
+    "add_dataset": "data.prepare.add",
     "agreement": "results.agreement",
     "anonymize": "registry.anonymize",
-    "bench": "studies.bench",
-    "clean": "studies.upkeep",
+    "bench": "bench.bench",
+    "clean": "removal.clean",
     "compare": "results.compare",
-    "demo": "demonstration",
+    "demo": "demo",
     "describe_dataset": "data.describe",
     "differences": "results.compare",
-    "doctor": "studies.upkeep",
-    "draft_manifest": "data.preparing.draft",
-    "fetch_dataset": "data.preparing.fetch",
+    "doctor": "doctor.command",
+    "draft_manifest": "data.prepare.add",
+    "fetch_dataset": "data.prepare.fetch",
     "insights": "results.insights",
     "leaderboard": "results.leaderboard",
     "list_datasets": "data.describe",
     "list_studies": "results.overview",
     "model_versions": "registry.versions",
-    "models": "studies.catalogue",
+    "models": "studies.recipes",
     "plot_dataset": "data.plot",
     "pool_datasets": "data.pool",
     "predict": "registry.predict",
-    "prefix_subjects": "data.prefix",
+    "prefix_subjects": "data.pool",
     "promote": "registry.promote",
-    "published_scores": "results.published",
+    "published_scores": "results.papers",
     "read_recording": "data.recording",
-    "remove_dataset": "removing.datasets",
-    "remove_study": "removing.studies",
+    "remove_dataset": "removal.datasets",
+    "remove_study": "removal.studies",
     "report": "results.report",
-    "reproduce": "studies.reproduce",
+    "reproduce": "bench.reproduce",
     "roll_back": "registry.versions",
-    "search": "studies.search",
-    "simulate_recordings": "data.samples",
-    "spaces": "studies.defining.space_file",
+    "search": "search.command",
+    "simulate_recordings": "data.simulate",
+    "spaces": "search.space",
     "status": "results.status",
     "ui": "results.ui",
 }
@@ -66,3 +68,14 @@ def __getattr__(name: str) -> Any:
 
 def __dir__() -> list[str]:
     return __all__
+
+
+class _Package(ModuleType):
+    """`somnobench.search` stays the function, also once the folder of that name is imported."""
+
+    def __setattr__(self, name: str, value: object) -> None:
+        if not (name in _HOMES and isinstance(value, ModuleType)):
+            super().__setattr__(name, value)
+
+
+sys.modules[__name__].__class__ = _Package

@@ -5,6 +5,7 @@ import hashlib
 import json
 import os
 import shutil
+import stat
 import time
 import uuid
 from collections import Counter
@@ -17,15 +18,36 @@ from typing import Any, TypeVar
 
 from filelock import FileLock
 from pyarrow import ArrowInvalid, fs
+from pydantic import BaseModel, ValidationError
 
 from somnobench.errors import DamagedFile, DiskFull, InputError, StorageError, redact
-from somnobench.permissions import close_to_others, private_folder
+from somnobench_models.errors import explain
 
 FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 # By default NFS may remember for a minute that a file is missing.
 VISIBLE_SECONDS = 70
 UNMOUNTED_SECONDS = 5  # if even the storage's own folder is missing
 T = TypeVar("T")
+
+
+Record = TypeVar("Record", bound=BaseModel)
+
+
+# Keeps patients' data from accounts other than the owner and the group. What the group may do is
+# left to the umask and to the folder's ACL, so that a lab can share.
+
+
+def close_to_others(path: Path) -> None:
+    """What is missing, a colleague's, or on a file system with no modes stays as it is."""
+    with suppress(OSError):
+        mode = stat.S_IMODE(path.stat().st_mode)
+        if mode & stat.S_IRWXO:
+            path.chmod(mode & ~stat.S_IRWXO)
+
+
+def private_folder(path: Path) -> None:
+    path.mkdir(0o770, parents=True, exist_ok=True)
+    close_to_others(path)
 
 
 def digest(value: Any) -> str:
@@ -225,3 +247,18 @@ class Storage:
             f"{self.describe(name)} is damaged. Restore it from a backup, "
             "or delete it and run the command that made it again."
         )
+
+
+def parse_record(kind: type[Record], fields: dict[str, Any], file: str) -> Record:
+    """The checksum has vouched for `fields`, so what does not fit is from a later release."""
+    try:
+        return kind(**fields)
+    except ValidationError as error:
+        raise from_newer_release(file, error) from error
+
+
+def from_newer_release(what: str, error: ValidationError) -> InputError:
+    return InputError(
+        f"{what} holds what this Somnobench does not know ({explain(error)[:300]}). "
+        "It was written by a newer Somnobench. Upgrade to open it."
+    )

@@ -8,8 +8,7 @@ from pathlib import Path
 from urllib.parse import quote, unquote
 
 from somnobench.errors import InputError, redact, unknown
-from somnobench.permissions import close_to_others, private_folder
-from somnobench.storage import Storage
+from somnobench.storage import Storage, close_to_others, private_folder
 from somnobench.textfiles import read_yaml
 
 SETTINGS_FILE = "somnobench.yaml"

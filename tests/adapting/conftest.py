@@ -6,7 +6,7 @@ from tests.inline import without_ray
 from tests.tables.cohort import write_cohort
 
 import somnobench
-from somnobench.tracking.records import load_entry
+from somnobench.records.run import load_entry
 from somnobench.training.stored import load_fit, read_file
 
 QUICK = {"size": "small", "passes": 2, "max_windows": 128}

@@ -16,10 +16,10 @@ from somnobench import InputError
 from somnobench.data.dataset import load_dataset
 from somnobench.data.simulate import write_cohort
 from somnobench.evaluation.splits import holdout
+from somnobench.records.run import load_entries, load_entry
 from somnobench.registry.card import read_card
 from somnobench.registry.versions import fetch_model
 from somnobench.tracking.client import mlflow_client
-from somnobench.tracking.records import load_entries, load_entry
 from somnobench.training.stored import load_fit
 
 WAYS = ["unchanged", "normalised", "head", "fine-tuned", "from-nothing"]
@@ -78,15 +78,15 @@ def test_trees_get_more_trees(home):
 
 
 def test_an_ensemble_is_adapted_promoted_and_remembers_its_lineage(home, tmp_path, monkeypatch):
-    from somnobench.studies.choosing.ensemble import Mix
+    from somnobench.search.ensemble import Mix
 
     space = {"set": QUICK, "search": {"model": ["features-net", "features-gbt"]}}
     space["portfolio"] = [{"model": "features-net"}, {"model": "features-gbt"}]
     (tmp_path / "two.yaml").write_text(yaml.safe_dump(space))
     # On so few easy nights one member would do, and might win alone.
     both = Mix({0: 0.5, 1: 0.5}, (0.0,) * 5)
-    monkeypatch.setattr("somnobench.studies.plans.ensembles._Pool.choose", lambda *_, **__: both)
-    monkeypatch.setattr("somnobench.studies.plans.finale._score", lambda entry: 1)
+    monkeypatch.setattr("somnobench.search.ensemble._Pool.choose", lambda *_, **__: both)
+    monkeypatch.setattr("somnobench.search.final_selection._score", lambda entry: 1)
     options = {"data": "a", "trials": 2, "folds": 2, "pruner": "none", "workspace": home}
     somnobench.search(tmp_path / "two.yaml", name="mixed", **options)
 

@@ -11,11 +11,10 @@ import somnobench
 from somnobench import InputError
 from somnobench.data.dataset import Dataset, load_dataset, load_signals, save_dataset
 from somnobench.evaluation.splits import Split
-from somnobench.tracking.records import load_entries, load_entry
+from somnobench.records.run import load_entries, load_entry
 from somnobench.training.fit import run_fit
-from somnobench.training.parts import head_of
-from somnobench.training.starts import load_start
 from somnobench.training.stored import PROBABILITIES, read_file, read_predictions
+from somnobench.training.warm_start import head_of, load_start
 from somnobench_models.architectures import ARCHITECTURES
 from somnobench_models.recipe import published_recipe
 from somnobench_models.stager import Stager

@@ -11,10 +11,8 @@ from tests.cli.conftest import LONG, type_in
 from tests.inline import without_ray
 
 import somnobench
-from somnobench.cli.examples import EXAMPLES
-from somnobench.cli.layout import fill, fit_table
-from somnobench.cli.main import app
-from somnobench.cli.shared import print_table
+from somnobench.cli.main import EXAMPLES, app
+from somnobench.cli.output import fill, fit_table, print_table
 
 ONE_OF_MANY = re.compile(r"(?<![\w.,/-])1 (locked |training )?(subject|trial|fit|run|night|row)s\b")
 

@@ -8,9 +8,9 @@ from tests.cli.conftest import type_in
 from tests.inline import without_ray
 
 import somnobench
-from somnobench.cli import overview
-from somnobench.tracking.lease import holding
-from somnobench.tracking.records import load_study, save_study
+from somnobench.cli import upkeep
+from somnobench.records.lock import holding
+from somnobench.records.study import load_study, save_study
 
 
 def test_studies_agree_with_the_leaderboard(history):
@@ -52,15 +52,15 @@ def test_watch_ends_when_the_study_does(copy, capsys, monkeypatch):
     home = copy.workspace
     study = load_study(home.storage, "one")
     begun, watched = threading.Event(), threading.Event()
-    monkeypatch.setattr(overview, "LEAST_PAUSE_SECONDS", 0.01)
-    progress = overview._progress
+    monkeypatch.setattr(upkeep, "LEAST_PAUSE_SECONDS", 0.01)
+    progress = upkeep._progress
 
     def look(home, study):
         line = progress(home, study)
         watched.set()
         return line
 
-    monkeypatch.setattr(overview, "_progress", look)
+    monkeypatch.setattr(upkeep, "_progress", look)
 
     def drive():
         with holding(home, "one"):

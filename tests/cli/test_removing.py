@@ -15,13 +15,14 @@ import somnobench
 from somnobench import InputError, Workspace
 from somnobench.cli.main import app
 from somnobench.data.dataset import load_dataset, save_dataset
-from somnobench.data.preparing import prepare
+from somnobench.data.prepare import add
+from somnobench.execution import driver
+from somnobench.records.lock import holding
+from somnobench.records.run import load_entries
+from somnobench.records.study import load_study, study_names
 from somnobench.storage import Storage
-from somnobench.studies.execution import driver
-from somnobench.tracking.lease import holding
-from somnobench.tracking.records import load_entries, load_study, study_names
-from somnobench.training.starts import load_start, read_weights
 from somnobench.training.stored import find_fit
+from somnobench.training.warm_start import load_start, read_weights
 from somnobench.uses import using
 from somnobench_dashboards.export import markdown_text
 
@@ -144,7 +145,7 @@ def test_no_signals_are_taken_from_a_dataset_that_is_being_added(history, worksp
         save_dataset(storage, dataset)
 
     somnobench.add_dataset("first", history.nights, jobs=1, workspace=workspace)
-    monkeypatch.setattr(prepare, "save_dataset", save_late)
+    monkeypatch.setattr(add, "save_dataset", save_late)
     somnobench.add_dataset("second", history.nights, jobs=1, workspace=workspace)
     somnobench.remove_dataset("first", workspace=workspace)
     assert len(workspace.storage.names("signals")) == 6

@@ -28,9 +28,10 @@ from typer.testing import CliRunner
 import somnobench
 from somnobench import InputError, Workspace
 from somnobench.cli.main import app
-from somnobench.studies.execution.capacity import own_version
+from somnobench.execution.capacity import own_version
+from somnobench.records.run import load_entries
+from somnobench.records.study import load_study
 from somnobench.tracking.client import mlflow_client, search_runs
-from somnobench.tracking.records import load_entries, load_study
 from somnobench.training.stored import load_fit
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs several loopback addresses")

@@ -22,9 +22,9 @@ from tests.faults.scene import (
 
 import somnobench
 from somnobench import InputError
-from somnobench.cli.overview import status as print_status
-from somnobench.studies.execution.capacity import live_nodes
-from somnobench.studies.execution.cluster import connect
+from somnobench.cli.upkeep import status as print_status
+from somnobench.execution.capacity import live_nodes
+from somnobench.execution.cluster import connect
 from somnobench.training.stored import load_fit
 
 pytestmark = [

@@ -8,7 +8,7 @@ import somnobench
 from somnobench import Workspace
 from somnobench.data.dataset import Dataset, save_dataset, store_recording
 from somnobench.data.simulate import simulate_night
-from somnobench.tracking.records import save_study
+from somnobench.records.study import save_study
 
 EPOCHS = 60
 # The rate, and each channel's name with its row in the simulator.

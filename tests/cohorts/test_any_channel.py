@@ -16,11 +16,10 @@ from somnobench.data.dataset import (
     save_dataset,
     store_recording,
 )
-from somnobench.registry.any_channel import AnyChannelReader
 from somnobench.registry.card import CardMember
-from somnobench.registry.make_card import make_card
-from somnobench.registry.package import package
-from somnobench.studies.defining.recipes import parameters_on
+from somnobench.registry.inputs import AnyChannelReader
+from somnobench.registry.package import make_card, package
+from somnobench.studies.recipes import parameters_on
 from somnobench.tracking.runs import Result
 from somnobench.training.nights import open_view
 from somnobench.training.sampling import draw_spans, make_batch

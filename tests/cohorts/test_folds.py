@@ -10,10 +10,10 @@ import somnobench
 from somnobench import InputError
 from somnobench.data.dataset import load_dataset
 from somnobench.evaluation.splits import grouped_kfold, kfold
-from somnobench.registry.gate import rule
+from somnobench.registry.promote import rule
 from somnobench.results.compare import compare_entries
-from somnobench.studies.defining.options import DEFAULTS
-from somnobench.studies.defining.protocols import search_folds
+from somnobench.studies.options import DEFAULTS
+from somnobench.studies.protocols import search_folds
 from somnobench.tracking.run_content import curves
 from somnobench.training.stored import load_fit
 

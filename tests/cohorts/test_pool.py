@@ -15,9 +15,9 @@ from somnobench.data.dataset import (
     store_recording,
 )
 from somnobench.data.marks import marks_of
-from somnobench.studies.defining.protocols import bench_folds, check_apart
-from somnobench.studies.plans.entries import count_tuned
-from somnobench.tracking.seen import Sources
+from somnobench.records.tuned import Sources
+from somnobench.studies.protocols import bench_folds, check_apart
+from somnobench.studies.runs import count_tuned
 
 
 def pool(home, name, *datasets, **options):

@@ -7,11 +7,10 @@ import pytest
 import somnobench
 from somnobench import InputError, SomnobenchWarning, Workspace
 from somnobench.data.dataset import Dataset, StoredRecording, load_dataset, save_dataset
-from somnobench.data.known_people import known_person, person_named
-from somnobench.data.marks import marks_of
-from somnobench.studies.defining.protocols import bench_folds
-from somnobench.studies.plans.entries import count_tuned
-from somnobench.tracking.seen import Sources
+from somnobench.data.marks import known_person, marks_of, person_named
+from somnobench.records.tuned import Sources
+from somnobench.studies.protocols import bench_folds
+from somnobench.studies.runs import count_tuned
 
 QUICK = {"settings": {"size": "small"}, "passes": 1, "folds": 2, "progress": False}
 OWN_NETWORK = """

@@ -15,7 +15,8 @@ from tests.faults.scene import stored_fits
 
 import somnobench
 from somnobench import Workspace
-from somnobench.tracking.records import load_entries, study_names
+from somnobench.records.run import load_entries
+from somnobench.records.study import study_names
 
 ARCHIVES = {release: Path(__file__).with_name(f"release-{release}.tar.xz") for release in (1, 2)}
 ALL_COLUMNS = """

@@ -1,6 +1,5 @@
 from somnobench import leaderboard
-from somnobench.tracking.client import mlflow_client
-from somnobench.tracking.notes import NOTE
+from somnobench.tracking.client import NOTE, mlflow_client
 
 
 def test_the_first_releases_workspace_gains_descriptions(released):

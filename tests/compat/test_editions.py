@@ -4,9 +4,9 @@ import pytest
 import yaml
 from tests.compat import pins
 
-from somnobench.studies.defining.kit import presets_in
-from somnobench.studies.defining.recipes import read_recipe, write_recipe
-from somnobench.tracking.definition import Kit
+from somnobench.records.study import Kit
+from somnobench.studies.recipes import read_recipe, write_recipe
+from somnobench.studies.snapshot import presets_in
 from somnobench_models.recipe import parse_recipe, published_recipe
 from somnobench_models.versions import EDITIONS, first_release, results_version
 

@@ -11,7 +11,7 @@ import somnobench_spaces
 
 import somnobench
 from somnobench import InputError
-from somnobench.tracking.records import load_entries, load_entry
+from somnobench.records.run import load_entries, load_entry
 from somnobench_models.versions import CORRECTIONS
 
 TREES = "model: features-gbt\nsearch:\n  leaves: {low: %d, high: %d}\n"

@@ -12,8 +12,9 @@ from sklearn.metrics import confusion_matrix, f1_score
 from tests.dashboards.names import SUBJECT, VARIANT
 
 import somnobench
-from somnobench.results.report_runs import calibration, nights, run_tables
-from somnobench.tracking.records import load_entries, load_entry, load_study, save_study
+from somnobench.records.run import load_entries, load_entry
+from somnobench.records.study import load_study, save_study
+from somnobench.results.report import calibration, nights, run_tables
 from somnobench.tracking.run_content import predictions
 from somnobench.training.stored import PROBABILITIES, load_fit
 from somnobench_dashboards.answers import answers

@@ -2,8 +2,8 @@ import pytest
 from tests.data.files import write_edf
 
 from somnobench import InputError, add_dataset
-from somnobench.data.excerpts import without_last
-from somnobench.results.published import published_beside
+from somnobench.data.dataset import without_last
+from somnobench.results.papers import published_beside
 
 ISRUC = ["F3-A2", "C3-A2", "F4-A1", "C4-A1", "O1-A2", "O2-A1", "LOC-A2", "ROC-A1", "X1"]
 

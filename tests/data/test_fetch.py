@@ -6,9 +6,9 @@ from pathlib import Path
 import pytest
 from tests.data.files import write_edf
 
-from somnobench.data.layouts.sleep_edf import NIGHTS
-from somnobench.data.preparing import download, fetch
-from somnobench.data.preparing.progress import progress_bar
+from somnobench.data.layouts.cohorts import NIGHTS
+from somnobench.data.prepare import fetch
+from somnobench.data.prepare.batch import progress_bar
 from somnobench.errors import InputError
 
 FIRST = "/sleep-edfx/1.0.0/sleep-cassette/SC4001E0-PSG.edf"
@@ -68,7 +68,7 @@ def server(files, monkeypatch):
     with HTTPServer(("127.0.0.1", 0), Handler) as server:
         server.files, server.requests, server.faults = files, [], []
         monkeypatch.setattr(fetch, "PHYSIONET", f"http://127.0.0.1:{server.server_port}")
-        monkeypatch.setattr(download, "PAUSES", [0] * len(download.PAUSES))
+        monkeypatch.setattr(fetch, "PAUSES", [0] * len(fetch.PAUSES))
         monkeypatch.setenv("no_proxy", "127.0.0.1")
         threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
         yield server
@@ -124,7 +124,7 @@ def test_a_damaged_file_alone_is_fetched_again(server, workspace, tmp_path):
 def get_first(server, target):
     sha256 = hashlib.sha256(server.files[FIRST]).hexdigest()
     with progress_bar() as bar:
-        download.download(fetch.PHYSIONET + FIRST, target, sha256, bar)
+        fetch.download(fetch.PHYSIONET + FIRST, target, sha256, bar)
 
 
 def test_attempts_go_on_while_they_make_progress(server, tmp_path):
@@ -151,7 +151,7 @@ def test_a_full_disk_is_not_blamed_on_the_connection(server, tmp_path):
 
 
 def test_a_wrong_file_is_never_kept(server, workspace, tmp_path):
-    server.faults += ["corrupt"] * len(download.PAUSES)
+    server.faults += ["corrupt"] * len(fetch.PAUSES)
     with pytest.raises(InputError, match="checksum is wrong"):
         fetch.fetch_dataset("sleep-edf-20", folder=tmp_path / "files", workspace=workspace)
     assert list((tmp_path / "files").glob("*PSG*")) == []

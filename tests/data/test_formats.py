@@ -15,7 +15,7 @@ from tests.data.files import CODES, NIGHT, START, noise, patch, write_night
 
 from somnobench import add_dataset, read_recording
 from somnobench.data.dataset import load_signals
-from somnobench.data.layouts.sleep_edf import NIGHTS
+from somnobench.data.layouts.cohorts import NIGHTS
 from somnobench.errors import InputError, SomnobenchWarning
 
 EEG = noise(0).round()  # six epochs at 100 Hz, in microvolts

@@ -10,7 +10,7 @@ from tests.data.files import CODES, NIGHT, noise, nsrr_xml, profusion_xml, write
 
 from somnobench.data.dataset import load_signals
 from somnobench.data.describe import summarise
-from somnobench.data.preparing.prepare import add_dataset
+from somnobench.data.prepare.add import add_dataset
 from somnobench.data.recording import read_recording, read_signals
 from somnobench.errors import InputError, SomnobenchWarning
 

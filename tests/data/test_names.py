@@ -1,8 +1,8 @@
 import random
 from pathlib import Path
 
-from somnobench.data.layouts import names
-from somnobench.data.layouts.names import closest_signals, name_of
+from somnobench.data.layouts import base
+from somnobench.data.layouts.base import closest_signals, name_of
 
 ROOT = Path("/lab")
 
@@ -41,7 +41,7 @@ def test_a_file_is_set_beside_its_own_recording_alone(monkeypatch):
     signals = [ROOT / f"{stem}.edf" for stem in stems]
     files = [ROOT / f"scoring_{stem}.txt" for stem in stems]
     looks = []
-    fits = names.Name.fits
-    monkeypatch.setattr(names.Name, "fits", lambda *pair: looks.append(pair) or fits(*pair))
+    fits = base.Name.fits
+    monkeypatch.setattr(base.Name, "fits", lambda *pair: looks.append(pair) or fits(*pair))
     assert list(closest_signals(ROOT, signals, files).values()) == [[each] for each in signals]
     assert len(looks) == len(files)

@@ -11,8 +11,8 @@ from tests.data.files import noise, patch, signal, write_edf, write_night
 from somnobench.data import plot
 from somnobench.data.dataset import dataset_names, load_dataset, load_signals
 from somnobench.data.describe import describe_dataset, list_datasets
-from somnobench.data.preparing import night
-from somnobench.data.preparing.prepare import add_dataset
+from somnobench.data.prepare import night
+from somnobench.data.prepare.add import add_dataset
 from somnobench.errors import InputError, SomnobenchWarning
 
 

@@ -15,9 +15,9 @@ import pytest
 from tests.data import scorings
 from tests.data.scorings import COUNTED, LABELS, START, TIMED, Night, bare, runs, table
 
-from somnobench.data.scoring.align import align
-from somnobench.data.scoring.hypnogram import read_hypnogram
-from somnobench.data.scoring.stagenames import parse_labels
+from somnobench.data.hypnograms.align import align
+from somnobench.data.hypnograms.formats import read_hypnogram
+from somnobench.data.hypnograms.labels import parse_labels
 from somnobench.errors import InputError
 
 FORMS = TIMED | COUNTED

@@ -6,7 +6,7 @@ import pytest
 from somnobench import InputError
 from somnobench.data.dataset import Dataset, StoredRecording
 from somnobench.evaluation.splits import Split, holdout, kfold
-from somnobench.studies.defining.protocols import bench_folds, search_folds
+from somnobench.studies.protocols import bench_folds, search_folds
 
 
 def cohort(count, stages="0"):

@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from somnobench.evaluation.metrics import METRICS, accuracy
-from somnobench.evaluation.statistics import interval
+from somnobench.evaluation.metrics import METRICS, accuracy, interval
 
 SHARES = np.array([0.2, 0.07, 0.42, 0.13, 0.18])
 RECALL = np.array([0.9, 0.5, 0.88, 0.86, 0.84])

@@ -14,10 +14,8 @@ from benchmarks.equal_recipes import (
 )
 from scipy import stats
 
-from somnobench.evaluation.metrics import accuracy
-from somnobench.evaluation.noise import Run
-from somnobench.evaluation.statistics import pseudovalues
-from somnobench.evaluation.verdicts import holm, judge_against
+from somnobench.evaluation.metrics import accuracy, pseudovalues
+from somnobench.evaluation.verdicts import Run, holm, judge_against
 
 FOLDS = tuple(subject % 5 for subject in range(40))
 

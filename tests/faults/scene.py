@@ -13,8 +13,9 @@ import psutil
 import pytest
 from sklearn.metrics import f1_score
 
+from somnobench.records.run import load_entries
+from somnobench.records.study import load_study
 from somnobench.tracking.client import mlflow_client, search_runs
-from somnobench.tracking.records import load_entries, load_study
 from somnobench.training.stored import find_fit, read_predictions
 
 NETWORK = f"{Path(__file__).with_name('gated.py')}:Gated"

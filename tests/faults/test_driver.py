@@ -21,7 +21,7 @@ from tests.faults.scene import (
 
 import somnobench
 from somnobench import InputError, Workspace
-from somnobench.tracking.records import load_entries
+from somnobench.records.run import load_entries
 
 pytestmark = pytest.mark.skipif(
     sys.platform != "linux", reason="uses Linux's limits on another process"

@@ -18,7 +18,7 @@ import ray
 from ray._common.usage import usage_lib
 from ray._private import services
 
-from somnobench.studies.execution.cluster import connect
+from somnobench.execution.cluster import connect
 
 def init(**arguments):
     ask_cloud = mock.patch.object(usage_lib, "get_cloud_from_metadata_requests", return_value="")

@@ -18,10 +18,10 @@ import somnobench
 from somnobench import InputError
 from somnobench.data.dataset import Dataset, load_dataset, save_dataset
 from somnobench.errors import StorageError
+from somnobench.records import lock
+from somnobench.records.run import load_entries, load_entry
 from somnobench.storage import Storage
-from somnobench.tracking import lease
 from somnobench.tracking.client import mlflow_client
-from somnobench.tracking.records import load_entries, load_entry
 from somnobench.training.fit import run_fit
 from somnobench.training.stored import find_fit, load_fit
 
@@ -110,8 +110,8 @@ def test_a_full_disk_stops_the_study_and_a_damaged_checkpoint_is_not_used(lab, g
 
 
 def test_a_driver_that_slept_yields_to_the_one_that_took_over(lab, gate, monkeypatch):
-    monkeypatch.setattr(lease, "HEARTBEAT_SECONDS", 0.01)
-    noticed, held_elsewhere = threading.Event(), lease._held_elsewhere
+    monkeypatch.setattr(lock, "HEARTBEAT_SECONDS", 0.01)
+    noticed, held_elsewhere = threading.Event(), lock._held_elsewhere
 
     def watched(*arguments):
         if held := held_elsewhere(*arguments):
@@ -126,7 +126,7 @@ def test_a_driver_that_slept_yields_to_the_one_that_took_over(lab, gate, monkeyp
     def take_over(worker):
         wait_for(claim, "the driver to see the other's lease")
 
-    monkeypatch.setattr(lease, "_held_elsewhere", watched)
+    monkeypatch.setattr(lock, "_held_elsewhere", watched)
     with striking(gate, take_over), pytest.raises(InputError, match="Another workspace took over"):
         gated_bench(lab, gate)
     assert somnobench.status("study", workspace=lab).state == "running"
@@ -134,7 +134,7 @@ def test_a_driver_that_slept_yields_to_the_one_that_took_over(lab, gate, monkeyp
 
 def test_each_failing_trial_shows_its_cause_and_the_rest_go_on(lab, tmp_path, monkeypatch):
     # Each new worker takes seconds.
-    monkeypatch.setattr("somnobench.studies.execution.blame.MAX_DEATHS", 2)
+    monkeypatch.setattr("somnobench.execution.faults.MAX_DEATHS", 2)
     configs = {
         "dying": {"fault": "die"},
         "raising": {"fault": "raise"},
@@ -283,7 +283,7 @@ def test_clean_frees_what_it_says_and_keeps_results(lab, gate):
 
     def interrupt(worker):
         os.kill(os.getpid(), signal.SIGINT)
-        wait_for(lambda: not lease.is_running(lab, "study"), "the study to stop")
+        wait_for(lambda: not lock.is_running(lab, "study"), "the study to stop")
 
     with striking(gate, interrupt), pytest.raises(KeyboardInterrupt):
         gated_bench(lab, gate)

@@ -7,7 +7,7 @@ import torch
 from torch import nn
 from torch.nn import functional
 
-from somnobench.training.warm import _use_stored_statistics
+from somnobench.training.warm_start import _use_stored_statistics
 from somnobench_models.architectures import ARCHITECTURES
 from somnobench_models.battery import CHANNELS
 from somnobench_models.blocks import first_layer

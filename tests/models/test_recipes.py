@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from somnobench.training.optimizer import make_optimizer
+from somnobench.training.trainer import make_optimizer
 from somnobench_models.blocks.layers import Conv
 from somnobench_models.losses import loss_divisor
 from somnobench_models.recipe import published_recipe

@@ -9,7 +9,7 @@ from tests.tables.cohort import with_holes, write_cohort
 from somnobench import Workspace, add_dataset
 from somnobench.evaluation.metrics import accuracy
 from somnobench.evaluation.splits import Split
-from somnobench.studies.defining.space_file import read_space
+from somnobench.search.space import read_space
 from somnobench.training.fit import run_fit
 from somnobench.training.spec import FitSpec, Source
 from somnobench_models.architectures import ARCHITECTURES

@@ -11,12 +11,12 @@ import somnobench
 from somnobench import InputError
 from somnobench.data.dataset import load_dataset
 from somnobench.evaluation.splits import kfold
+from somnobench.records.run import Benchmark, Entry, Member
+from somnobench.records.study import Study
 from somnobench.registry.card import TEXT_FILE
-from somnobench.registry.make_card import make_card
-from somnobench.registry.package import package, verify
-from somnobench.studies.defining.recipes import architecture_recipe
-from somnobench.studies.plans.entries import source_of
-from somnobench.tracking.records import Benchmark, Entry, Member, Study
+from somnobench.registry.package import make_card, package, verify
+from somnobench.studies.recipes import architecture_recipe
+from somnobench.studies.runs import source_of
 from somnobench.tracking.runs import Result
 from somnobench.training.fit import run_fit
 from somnobench.training.spec import FitSpec

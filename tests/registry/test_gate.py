@@ -5,9 +5,9 @@ from tests.tracking.users import as_the_release_left_it, client_of
 
 import somnobench
 from somnobench import SomnobenchWarning
-from somnobench.registry import gate
-from somnobench.registry.files import version_card
-from somnobench.tracking.records import load_entry, save_entry
+from somnobench.records.run import load_entry, save_entry
+from somnobench.registry import promote
+from somnobench.registry.versions import version_card
 from somnobench_models import versions
 
 
@@ -38,13 +38,13 @@ def scoring(entry, gain):
 
 @pytest.mark.parametrize(("gain", "earned"), [(0.01, True), (0, True), (-0.01, False)])
 def test_with_the_same_input_the_score_decides(home, holder, entry, card, gain, earned):
-    assert gate.rule(home, scoring(entry, gain), card, holder).earned == earned
+    assert promote.rule(home, scoring(entry, gain), card, holder).earned == earned
 
 
 def test_a_better_model_on_other_channels_does_not_take_the_alias(home, holder, entry, card):
     for channels in [(*card.channels, "Pz-Oz"), ("C4-M1",)]:
         other = card.model_copy(update={"channels": channels})
-        ruling = gate.rule(home, scoring(entry, 0.1), other, holder)
+        ruling = promote.rule(home, scoring(entry, 0.1), other, holder)
         assert not ruling.earned
         assert channels[-1] in ruling.reason and card.channels[0] in ruling.reason
 
@@ -62,8 +62,8 @@ def test_models_of_tables_must_need_the_same_features(
     home, holder, entry, card, monkeypatch, features, obstacle
 ):
     held = card.model_copy(update={"features": ("a", "b")})
-    monkeypatch.setattr(gate, "version_card", lambda workspace, version: held)
-    ruling = gate.rule(home, entry, card.model_copy(update={"features": features}), holder)
+    monkeypatch.setattr(promote, "version_card", lambda workspace, version: held)
+    ruling = promote.rule(home, entry, card.model_copy(update={"features": features}), holder)
     assert ruling.earned == (obstacle is None)
     assert ruling.reason.startswith(obstacle or "its validation")
 
@@ -71,14 +71,14 @@ def test_models_of_tables_must_need_the_same_features(
 def test_a_held_out_score_is_not_weighed_against_a_maximised_one(home, holder, entry, card):
     better = scoring(entry, 0.1)
     better.validation_key += "/held-out"
-    ruling = gate.rule(home, better, card, holder)
+    ruling = promote.rule(home, better, card, holder)
     assert not ruling.earned
     assert ruling.reason.startswith("the validation score of version 1 is of an older kind")
 
 
 def test_a_holder_that_was_registered_by_hand_keeps_its_alias(home, holder, entry, card):
     by_hand = client_of(home).create_model_version("trees", holder.source)
-    assert not gate.rule(home, entry, card, by_hand).earned
+    assert not promote.rule(home, entry, card, by_hand).earned
 
 
 @pytest.mark.slow

@@ -5,8 +5,7 @@ import numpy as np
 import pytest
 
 from somnobench import InputError, SomnobenchWarning
-from somnobench.registry.inputs import Night
-from somnobench.registry.lights import Lights
+from somnobench.registry.inputs import Lights, Night
 
 
 def hours_kept(off, on, hours=20, start=datetime(2020, 1, 1, 16)):

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 from matplotlib.image import imread
 
-from somnobench.registry.outputs import sleep_summary, write_night
+from somnobench.registry.predict import sleep_summary, write_night
 
 STAGES = pd.Series(["W", "W", "W", "N1", "N2", "W", "W", "?", "N3", "REM", "REM", "W"])
 

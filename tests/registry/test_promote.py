@@ -12,12 +12,13 @@ from tests.registry.serving import served
 import somnobench
 from somnobench import InputError, SomnobenchWarning
 from somnobench.data.simulate import write_cohort
+from somnobench.records.run import load_entry, save_entry
+from somnobench.records.study import load_study
 from somnobench.registry import package, promote
 from somnobench.registry.card import read_card
-from somnobench.registry.make_card import make_card
+from somnobench.registry.package import make_card
 from somnobench.registry.versions import fetch_model
 from somnobench.tracking.client import mlflow_client
-from somnobench.tracking.records import load_entry, load_study, save_entry
 from somnobench.tracking.runs import find_result
 from somnobench.training.stored import PROBABILITIES, load_fit, read_predictions
 from somnobench_models.stager import Stager

@@ -10,9 +10,9 @@ from tests.inline import without_ray
 
 import somnobench
 from somnobench import InputError
+from somnobench.records.run import load_entry
 from somnobench.registry.versions import fetch_model
 from somnobench.tracking.client import import_mlflow, mlflow_client
-from somnobench.tracking.records import load_entry
 from somnobench.training.stored import PROBABILITIES, load_fit, read_predictions
 
 pytestmark = pytest.mark.slow

@@ -11,10 +11,10 @@ from tests.inline import without_ray
 import somnobench
 from somnobench import InputError
 from somnobench.data.dataset import load_dataset, load_signals
+from somnobench.records.run import load_entry
 from somnobench.registry.card import read_card
 from somnobench.registry.screening import OutsideScreening
 from somnobench.registry.versions import fetch_model
-from somnobench.tracking.records import load_entry
 from somnobench.training.stored import PROBABILITIES, load_fit, read_predictions
 from somnobench_models.ensemble_stager import EnsembleStager
 from somnobench_models.hypnogram import hypnogram_table

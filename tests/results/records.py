@@ -4,8 +4,8 @@ import itertools
 
 import numpy as np
 
-from somnobench.tracking.definition import Definition
-from somnobench.tracking.records import Benchmark, Entry, Study, save_entry, save_study
+from somnobench.records.run import Benchmark, Entry, save_entry
+from somnobench.records.study import Definition, Study, save_study
 
 SUBJECTS = [f"s{number:02}" for number in range(20)]
 FOLDS = 5

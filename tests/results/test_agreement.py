@@ -17,25 +17,22 @@ from somnobench import InputError
 from somnobench.cli.main import app
 from somnobench.data.dataset import Dataset, Origin, StoredRecording, load_dataset, save_dataset
 from somnobench.evaluation.splits import Split, kfold
-from somnobench.registry.make_card import make_card
-from somnobench.registry.outputs import sleep_summary
-from somnobench.registry.package import package
-from somnobench.results.agreement import agreement_of
-from somnobench.results.calibrating import calibrate_final, calibrate_scored
-from somnobench.results.groups import group_subjects
-from somnobench.results.night_edges import edge_problem
-from somnobench.results.report_runs import agreement_tables
-from somnobench.studies.defining.recipes import architecture_recipe
-from somnobench.studies.plans.entries import source_of
-from somnobench.tracking.records import Entry, Member, Study, save_entry
+from somnobench.records.run import Entry, Member, save_entry
+from somnobench.records.study import Study
+from somnobench.registry.package import make_card, package
+from somnobench.registry.predict import sleep_summary
+from somnobench.results.agreement import agreement_of, edge_problem, group_subjects
+from somnobench.results.confidence import calibrate_final, calibrate_scored
+from somnobench.results.report import agreement_tables
+from somnobench.studies.recipes import architecture_recipe
+from somnobench.studies.runs import source_of
 from somnobench.tracking.run_content import predictions
 from somnobench.tracking.runs import Result
 from somnobench.training.blend import BlendSpec, save_blend
 from somnobench.training.fit import run_fit
-from somnobench.training.refit import refit_spec
-from somnobench.training.samples import read_sample
+from somnobench.training.predictions import read_sample
 from somnobench.training.spec import FitSpec
-from somnobench.training.stored import PROBABILITIES, load_fit, read_predictions
+from somnobench.training.stored import PROBABILITIES, load_fit, read_predictions, refit_spec
 from somnobench_dashboards.agreement import agreement_items
 from somnobench_models.ensemble import combine
 from somnobench_models.stages import STAGES

@@ -1,8 +1,8 @@
 from tests.results.records import benchmark, entry, store
 
 from somnobench.evaluation.metrics import macro_f1
+from somnobench.records.run import Sample
 from somnobench.results.answer import study_answer
-from somnobench.tracking.records import Sample
 
 
 def answer(lab, kind, entries, **fields):

@@ -7,10 +7,10 @@ from tests.results.records import SUBJECTS, benchmark, entry, store
 
 import somnobench
 from somnobench.cli.tables import print_insights, print_leaderboard
+from somnobench.records.run import Member, Sample
 from somnobench.results.answer import study_answer
 from somnobench.results.compare import compare_entries, winner_verdicts
 from somnobench.results.ranking import rank_results
-from somnobench.tracking.records import Member, Sample
 from somnobench.tracking.runs import Result
 from somnobench_dashboards.tables import export_leaderboard
 

@@ -1,9 +1,8 @@
 from tests.results.records import entry, store
 
 from somnobench import leaderboard
-from somnobench.tracking.client import mlflow_client, search_runs
-from somnobench.tracking.notes import LONGEST, NOTE
-from somnobench.tracking.records import save_study
+from somnobench.records.study import save_study
+from somnobench.tracking.client import LONGEST, NOTE, mlflow_client, search_runs
 
 
 def test_descriptions_follow_the_runs_and_keep_what_a_user_wrote(lab):

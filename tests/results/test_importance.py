@@ -3,7 +3,7 @@ import pytest
 from benchmarks.known_objectives import OBJECTIVES, misplaced, search
 from optuna.distributions import CategoricalDistribution, FloatDistribution
 
-from somnobench.results.importance import importance
+from somnobench.results.insights import importance
 
 
 @pytest.mark.parametrize("sampler", ["random", "tpe"])

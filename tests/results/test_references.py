@@ -7,7 +7,7 @@ import yaml
 
 import somnobench
 from somnobench.data.dataset import load_dataset, save_dataset
-from somnobench.results import references as citing
+from somnobench.results import methods as citing
 from somnobench.results.papers import load_paper, paper_names
 from somnobench_models.architectures import ARCHITECTURES
 

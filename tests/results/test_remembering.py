@@ -7,13 +7,12 @@ import pytest
 from tests.results.records import entry, store
 
 from somnobench import InputError, leaderboard
-from somnobench.cli.shared import print_table
-from somnobench.evaluation.metrics import kappa
-from somnobench.evaluation.statistics import interval
-from somnobench.results import scorecards
+from somnobench.cli.output import print_table
+from somnobench.evaluation.metrics import interval, kappa
+from somnobench.records.run import load_entry, save_entry
+from somnobench.results import ranking
 from somnobench.storage import Storage
 from somnobench.tracking.client import mlflow_client
-from somnobench.tracking.records import load_entry, save_entry
 
 
 def made_up(name, recall, seeds=1):
@@ -62,7 +61,7 @@ def test_it_follows_every_change_of_a_run(home, monkeypatch):
     assert order(home) == "dabc"
 
     with monkeypatch.context() as patched:
-        patched.setattr(scorecards, "load_entries", None)  # nothing is scored twice
+        patched.setattr(ranking, "load_entries", None)  # nothing is scored twice
         assert len(leaderboard(workspace=home)) == 4
     file.write_bytes(file.read_bytes().replace(b'"seeds": 2', b'"seeds": 1'))
     with pytest.raises(InputError, match=r"d\.json is damaged"):

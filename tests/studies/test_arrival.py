@@ -10,9 +10,8 @@ import pytest
 from tests.studies.test_scheduling import plan_of
 
 from somnobench.errors import StorageError
-from somnobench.training.arrival import await_inputs
 from somnobench.training.fit import run_fit
-from somnobench.training.stored import find_fit, save_fit
+from somnobench.training.stored import await_inputs, find_fit, save_fit
 
 IN_A_WORKER = """
 import sys
@@ -21,7 +20,7 @@ from pathlib import Path
 from somnobench.storage import Storage
 from somnobench.training.fit import run_fit
 from somnobench.training.spec import FitSpec
-from somnobench.training.uncompiled import spare_the_compiler
+from somnobench.training.torch_fixes import spare_the_compiler
 
 spare_the_compiler()
 storage = Storage(sys.argv[1], Path(sys.argv[2]))

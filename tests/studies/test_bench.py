@@ -10,8 +10,9 @@ import somnobench
 from somnobench import InputError
 from somnobench.cli.tables import print_insights
 from somnobench.data.simulate import write_cohort
+from somnobench.records.run import load_entries
+from somnobench.records.study import load_study
 from somnobench.tracking.client import mlflow_client
-from somnobench.tracking.records import load_entries, load_study
 from somnobench.training.stored import load_fit
 from somnobench_dashboards.tables import audit_table
 

@@ -5,11 +5,11 @@ import pytest
 from sklearn.metrics import f1_score
 
 from somnobench.evaluation.metrics import accuracy, macro_f1
-from somnobench.studies.choosing.ensemble import choose_mix
-from somnobench.studies.choosing.racing import Standing
-from somnobench.studies.choosing.sampler import Sampler
-from somnobench.studies.defining.space_file import read_space
-from somnobench.tracking.definition import Definition
+from somnobench.records.study import Definition
+from somnobench.search.ensemble import choose_mix
+from somnobench.search.racing import Standing
+from somnobench.search.space import read_space
+from somnobench.search.trials import Sampler
 from somnobench_models.ensemble import combine
 
 SPACE = """

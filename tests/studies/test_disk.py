@@ -5,9 +5,9 @@ import yaml
 from tests.inline import run_jobs
 
 import somnobench
-from somnobench.studies.plans.search_plan import SearchPlan
+from somnobench.records.study import save_study
+from somnobench.search.plan import SearchPlan
 from somnobench.tracking.mirror import catch_up
-from somnobench.tracking.records import save_study
 
 UNITS = {"bytes": 1, "kB": 1e3, "MB": 1e6, "GB": 1e9}
 
@@ -37,9 +37,9 @@ def test_a_dry_run_gives_about_the_disk_that_the_search_then_takes(
     space.write_text(yaml.safe_dump({"model": bands, "search": choices, "portfolio": portfolio}))
     options = {"data": "sim", "name": "s", "trials": 2, "folds": 2, "passes": 1, "workspace": lab}
     options |= {"pruner": "none", "ensemble": 1}
-    monkeypatch.setattr("somnobench.studies.search._floor", lambda candidates, kit: None)
+    monkeypatch.setattr("somnobench.search.command._floor", lambda candidates, kit: None)
     preview = somnobench.search(space, dry_run=True, **options).preview
-    monkeypatch.setattr("somnobench.studies.search.run_study", only_fits)
+    monkeypatch.setattr("somnobench.search.command.run_study", only_fits)
     with pytest.raises(Done):
         somnobench.search(space, **options)
     catch_up(lab, "s")

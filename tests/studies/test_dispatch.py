@@ -9,10 +9,9 @@ from types import SimpleNamespace
 import pytest
 
 from somnobench import InputError
-from somnobench.studies.execution.dispatch import Dispatcher
-from somnobench.studies.execution.messages import FitDone, FitFailed, Place, Ready
-from somnobench.studies.execution.workforce import Room
-from somnobench.studies.plans.plan import Job
+from somnobench.execution.messages import FitDone, FitFailed, Place, Ready
+from somnobench.execution.scheduler import Dispatcher, Room
+from somnobench.studies.plan import Job
 from somnobench.training.gpu import Suspect
 
 DEATH = "death"

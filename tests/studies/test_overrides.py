@@ -3,7 +3,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from somnobench.studies.execution.overrides import attribute_set, environment_with
+from somnobench.execution.cluster import attribute_set, environment_with
 
 
 def test_the_whole_environment_is_restored_even_after_an_error(monkeypatch):

@@ -6,8 +6,8 @@ import pytest
 import yaml
 
 import somnobench
-from somnobench.studies.plans.search_plan import SearchPlan
-from somnobench.tracking.records import save_study
+from somnobench.records.study import save_study
+from somnobench.search.plan import SearchPlan
 from somnobench.training.fit import run_fit
 from somnobench.training.stored import find_fit
 
@@ -34,7 +34,7 @@ def carry_out(new_lab, bands, tmp_path_factory):
 
     def run(name, workers=1, fails=lambda spec: False):
         with pytest.MonkeyPatch.context() as patch, pytest.raises(Planned) as planned:
-            patch.setattr("somnobench.studies.search.run_study", stop_at_the_request)
+            patch.setattr("somnobench.search.command.run_study", stop_at_the_request)
             somnobench.search(space, data="sim", name=name, trials=4, folds=2, workspace=lab)
         (request,) = planned.value.args
         study = request.draft("float32")

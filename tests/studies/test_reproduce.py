@@ -12,8 +12,8 @@ import somnobench
 from somnobench import InputError
 from somnobench.data.dataset import Dataset, StoredRecording, load_dataset, save_dataset
 from somnobench.data.simulate import write_cohort
+from somnobench.records.run import load_entries, load_entry
 from somnobench.results.papers import load_paper, paper_names
-from somnobench.tracking.records import load_entries, load_entry
 from somnobench.training.stored import load_fit, read_predictions
 from somnobench_models.recipe import published_recipe
 
@@ -33,7 +33,7 @@ def design(workspace, monkeypatch):
     def stop(home, request, make_plan):
         raise Planned(request)
 
-    monkeypatch.setattr("somnobench.studies.reproduce.run_study", stop)
+    monkeypatch.setattr("somnobench.bench.reproduce.run_study", stop)
 
     def make(paper, data, **options):
         with pytest.raises(Planned) as planned:

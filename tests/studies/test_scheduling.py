@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import pytest
 
 import somnobench
-from somnobench.tracking.records import save_study
+from somnobench.records.study import save_study
 from somnobench.training.fit import run_fit
 
 

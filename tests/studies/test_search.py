@@ -10,10 +10,11 @@ from tests.datasets import relabel, scrambler
 import somnobench
 from somnobench.evaluation.metrics import macro_f1
 from somnobench.evaluation.splits import holdout
-from somnobench.studies.choosing.ensemble import choose_mix
+from somnobench.records.run import load_entries, load_entry
+from somnobench.records.study import load_study
+from somnobench.search.ensemble import choose_mix
 from somnobench.tracking.client import mlflow_client, search_runs
 from somnobench.tracking.optuna_copy import optuna_database
-from somnobench.tracking.records import load_entries, load_entry, load_study
 from somnobench.training.capture import capture
 from somnobench.training.fit import run_fit
 from somnobench.training.stored import PROBABILITIES, load_fit, read_predictions
@@ -203,7 +204,7 @@ def test_an_ensemble_is_tested_with_refits_and_those_very_weights_are_promoted(
 ):
     lab, _ = searched
     # On these nights the race is close, and rounding may decide it. An ensemble wins a tie.
-    monkeypatch.setattr("somnobench.studies.plans.finale._score", lambda entry: 1)
+    monkeypatch.setattr("somnobench.search.final_selection._score", lambda entry: 1)
     somnobench.search(space, data="sim", name="tied", workspace=lab, **OPTIONS)
     winner = load_entry(lab.storage, "tied", load_study(lab.storage, "tied").winner)
     assert winner.id == "final-ensemble-5-of-9"

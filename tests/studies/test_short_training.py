@@ -3,9 +3,9 @@
 import pytest
 
 from somnobench.data.dataset import load_dataset
-from somnobench.studies.defining.kit import presets_in, todays_kit
-from somnobench.studies.defining.recipes import adapt
-from somnobench.tracking.definition import Kit
+from somnobench.records.study import Kit
+from somnobench.studies.recipes import adapt
+from somnobench.studies.snapshot import presets_in, todays_kit
 
 PUBLISHED_RATES = {"utime": 5e-6, "usleep": 1e-7}
 

@@ -8,12 +8,11 @@ import torch
 import somnobench
 from somnobench import InputError
 from somnobench.data.dataset import Dataset
-from somnobench.studies.choosing.candidates import Candidates
-from somnobench.studies.choosing.openers import find_openers
-from somnobench.studies.choosing.sampler import Sampler
-from somnobench.studies.defining.options import DEFAULTS
-from somnobench.studies.defining.space_file import read_space
-from somnobench.tracking.definition import Definition
+from somnobench.records.study import Definition
+from somnobench.search.candidates import Candidates, find_openers
+from somnobench.search.space import read_space
+from somnobench.search.trials import Sampler
+from somnobench.studies.options import DEFAULTS
 from somnobench.training.nights import Night, Nights
 from somnobench.training.trainer import Trainer
 from somnobench_models.recipe import published_recipe

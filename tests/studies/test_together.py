@@ -8,17 +8,17 @@ import somnobench
 from somnobench.data.dataset import Dataset, load_dataset, save_dataset, store_recording
 from somnobench.data.simulate import simulate_night
 from somnobench.evaluation.splits import Split
-from somnobench.removing.needs import Shelf
+from somnobench.records.run import load_entry
+from somnobench.registry.final_fits import chosen_run, final_fits
+from somnobench.removal.needs import Shelf
 from somnobench.results.answer import score_in_words
-from somnobench.results.calibrating import calibrate_scored
+from somnobench.results.confidence import calibrate_scored
+from somnobench.search.ensemble import Mix
 from somnobench.storage import digest
-from somnobench.studies.choosing.ensemble import Mix
-from somnobench.studies.defining.options import with_resources
-from somnobench.studies.final import chosen_run, final_fits
-from somnobench.tracking.records import load_entry
+from somnobench.studies.options import with_resources
 from somnobench.training.spec import FitSpec, Source
-from somnobench.training.starts import Start, save_start
 from somnobench.training.stored import load_fit
+from somnobench.training.warm_start import Start, save_start
 from somnobench_models.recipe import published_recipe
 
 EPOCHS = 20
@@ -89,8 +89,8 @@ def test_an_ensemble_of_any_channel_adapts_to_another_montage(home, tmp_path, mo
     varied = {"lr": [0.001, 0.002]}
     space.write_text(yaml.safe_dump({"model": "chambon", "set": fixed, "search": varied}))
     both = Mix({0: 0.5, 1: 0.5}, (0.0,) * 5)
-    monkeypatch.setattr("somnobench.studies.plans.ensembles._Pool.choose", lambda *_, **__: both)
-    monkeypatch.setattr("somnobench.studies.plans.finale._score", lambda entry: 1)
+    monkeypatch.setattr("somnobench.search.ensemble._Pool.choose", lambda *_, **__: both)
+    monkeypatch.setattr("somnobench.search.final_selection._score", lambda entry: 1)
     options = {"passes": 1, "progress": False, "workspace": home}
     somnobench.search(space, data="a", name="any", trials=2, folds=2, pruner="none", **options)
     found = somnobench.adapt("any", data="b", protocol="holdout", **options)

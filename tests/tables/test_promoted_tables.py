@@ -9,9 +9,9 @@ from tests.tables.cohort import FEATURES, make_night, with_holes, write_cohort
 
 import somnobench
 from somnobench import InputError, SomnobenchWarning
+from somnobench.records.run import load_entry
 from somnobench.registry.card import read_card
 from somnobench.registry.versions import fetch_model
-from somnobench.tracking.records import load_entry
 from somnobench.training.stored import PROBABILITIES, load_fit, read_predictions
 from somnobench_models.stager import Stager
 from somnobench_models.stages import STAGES

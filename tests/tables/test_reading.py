@@ -7,11 +7,10 @@ import pytest
 from tests.data import scorings
 
 from somnobench import InputError
-from somnobench.data.scoring.timed import ScoringOptions
+from somnobench.data.hypnograms.labels import ScoringOptions
 from somnobench.data.tables import cells
-from somnobench.data.tables.columns import is_feature, is_named_like_label, reproduces_stages
-from somnobench.data.tables.night import take_features
-from somnobench.data.tables.stages import stages_of
+from somnobench.data.tables.cells import is_feature, is_named_like_label, reproduces_stages
+from somnobench.data.tables.night import stages_of, take_features
 
 NAN = np.nan
 VALUES = [[1.5, -2], [NAN, 0.25], [3000, 4]]

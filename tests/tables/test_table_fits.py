@@ -7,8 +7,8 @@ from somnobench import InputError, add_dataset, bench
 from somnobench.data.dataset import transferred_inputs
 from somnobench.evaluation.metrics import kappa
 from somnobench.evaluation.splits import kfold
-from somnobench.studies.defining.recipes import architecture_recipe
-from somnobench.studies.plans.entries import source_of
+from somnobench.studies.recipes import architecture_recipe
+from somnobench.studies.runs import source_of
 from somnobench.training.fit import run_fit
 from somnobench.training.nights import Night, Nights, mean_and_deviation
 from somnobench.training.spec import FitSpec

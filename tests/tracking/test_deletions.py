@@ -15,7 +15,8 @@ from tests.tracking.users import (
 
 import somnobench
 from somnobench import InputError, SomnobenchWarning
-from somnobench.tracking.records import load_entries, load_study, save_entry, save_study
+from somnobench.records.run import load_entries, save_entry
+from somnobench.records.study import load_study, save_study
 from somnobench.tracking.runs import find_result, list_results
 
 

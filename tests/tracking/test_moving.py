@@ -19,9 +19,9 @@ from tests.tracking.users import (
 
 import somnobench
 from somnobench import Workspace
+from somnobench.records.lock import holding, is_running
 from somnobench.registry.versions import fetch_model
 from somnobench.tracking.client import MLFLOW_ENVIRONMENT, mlflow_client
-from somnobench.tracking.lease import holding, is_running
 from somnobench.tracking.optuna_copy import optuna_database
 from somnobench.tracking.runs import list_results
 

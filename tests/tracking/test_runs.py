@@ -11,11 +11,12 @@ from alembic.script import ScriptDirectory
 
 import somnobench
 from somnobench import InputError, SomnobenchWarning, Workspace
+from somnobench.records.run import Benchmark, Entry, Member, save_entry
+from somnobench.records.study import Study, save_study
 from somnobench.tracking.client import mlflow_client, reaching
-from somnobench.tracking.holdings import ask_mlflow, read_sqlite
 from somnobench.tracking.mlflow_copy import MlflowCopy
+from somnobench.tracking.mlflow_runs import ask_mlflow, read_sqlite
 from somnobench.tracking.optuna_copy import optuna_database
-from somnobench.tracking.records import Benchmark, Entry, Member, Study, save_entry, save_study
 from somnobench.tracking.runs import list_results
 
 

@@ -16,9 +16,9 @@ from tests.tracking.users import client_of, files_in, live_runs, run_ids
 import somnobench
 from somnobench import SomnobenchWarning, Workspace
 from somnobench.data.simulate import write_cohort
-from somnobench.tracking import ownership, run_content
-from somnobench.tracking.client import MLFLOW_ENVIRONMENT, import_mlflow
-from somnobench.tracking.notes import NOTE
+from somnobench.records import lock
+from somnobench.tracking import run_content
+from somnobench.tracking.client import MLFLOW_ENVIRONMENT, NOTE, import_mlflow
 from somnobench.tracking.run_store import Point
 
 pytestmark = pytest.mark.slow
@@ -64,7 +64,7 @@ def test_a_removal_in_a_copy_leaves_the_originals_runs(
     runs, artifacts = run_ids(original, name), files_in(served[1])
     if is_of_earlier_release:
         original.storage.delete(f"studies/{name}/owner.json")
-        monkeypatch.setattr(ownership, "_WRITE_SECONDS", 0)  # the copy follows at once
+        monkeypatch.setattr(lock, "_WRITE_SECONDS", 0)  # the copy follows at once
     copy = user(shutil.copytree(original.root, tmp_path / "copy"))
     if is_run_again:
         bench(copy, name)
@@ -75,7 +75,7 @@ def test_a_removal_in_a_copy_leaves_the_originals_runs(
     assert len(live_runs(original, f"tags.study = '{name}'")) == len(runs)
     assert run_ids(original, name) == runs and files_in(served[1]).keys() == artifacts.keys()
 
-    monkeypatch.setattr(ownership, "_WRITE_SECONDS", 600)
+    monkeypatch.setattr(lock, "_WRITE_SECONDS", 600)
     somnobench.remove_study(name, workspace=user(original.root.rename(tmp_path / "moved")))
     assert run_ids(original, name) == {}
 

@@ -6,8 +6,8 @@ from contextlib import chdir
 from click.testing import CliRunner
 from tests.compat.archive import unpack
 
+from somnobench.records.study import load_study, save_study
 from somnobench.tracking.client import import_mlflow
-from somnobench.tracking.records import load_study, save_study
 
 
 def as_the_release_left_it(folder):

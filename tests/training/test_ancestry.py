@@ -4,8 +4,8 @@ from somnobench import InputError
 from somnobench.data.dataset import Dataset, StoredRecording
 from somnobench.data.marks import marks_of
 from somnobench.storage import digest
-from somnobench.studies.defining.protocols import check_apart
-from somnobench.training.ancestry import Generation, refuse_seen
+from somnobench.studies.protocols import check_apart
+from somnobench.training.lineage import Generation, refuse_seen
 
 NIGHT = "122334" * 6
 UNKNOWN = Generation(run="a/b", model="chambon", dataset="first", channels=("EEG",), subjects=1)

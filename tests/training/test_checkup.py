@@ -13,10 +13,10 @@ from typer.testing import CliRunner
 import somnobench
 from somnobench import InputError
 from somnobench.cli.main import app
-from somnobench.studies.execution import examiner
+from somnobench.doctor import nodes
+from somnobench.doctor.device_check import MODELS, TOLERANCES, Checkup
 from somnobench.training import trainer as training
-from somnobench.training.checkup import MODELS, TOLERANCES, Checkup
-from somnobench.training.recurrence import keep_in_float32, needs_float32
+from somnobench.training.torch_fixes import keep_in_float32, needs_float32
 from somnobench_models.blocks.kernels import plain_kernels
 
 CPU = torch.device("cpu")
@@ -35,11 +35,11 @@ def test_the_compared_steps_learn_and_draw_nothing_from_a_devices_generator(mode
 def examine(monkeypatch):
     """Examines a model in this process, against a reference from before any fault."""
     reference = Checkup("features-net").reference()
-    monkeypatch.setattr(examiner.Examiner, "__init__", lambda self: setattr(self, "device", CPU))
+    monkeypatch.setattr(nodes.Examiner, "__init__", lambda self: setattr(self, "device", CPU))
 
     def run(precision):
         with plain_kernels():
-            return examiner.Examiner().examine("features-net", precision, reference)
+            return nodes.Examiner().examine("features-net", precision, reference)
 
     return run
 

@@ -3,8 +3,7 @@ import pytest
 import torch
 from scipy import signal
 
-from somnobench.training.augment import augment
-from somnobench.training.corruption import blank_channel, blank_span, distort, notch
+from somnobench.training.augment import augment, blank_channel, blank_span, distort, notch
 from somnobench_models.recipe import published_recipe
 
 

@@ -10,16 +10,15 @@ from somnobench import Workspace
 from somnobench.data.dataset import load_dataset
 from somnobench.evaluation.metrics import kappa
 from somnobench.evaluation.splits import kfold
-from somnobench.studies.defining.kit import presets_in
-from somnobench.studies.defining.recipes import architecture_recipe
-from somnobench.studies.plans.entries import source_of
-from somnobench.tracking.definition import Kit
+from somnobench.records.study import Kit
+from somnobench.studies.recipes import architecture_recipe
+from somnobench.studies.runs import source_of
+from somnobench.studies.snapshot import presets_in
 from somnobench.training.fit import run_fit
 from somnobench.training.nights import open_view
-from somnobench.training.refit import refit_spec
+from somnobench.training.phases import OutOfRace
 from somnobench.training.spec import FitSpec
-from somnobench.training.stopping import OutOfRace
-from somnobench.training.stored import PROBABILITIES, find_fit, read_predictions
+from somnobench.training.stored import PROBABILITIES, find_fit, read_predictions, refit_spec
 from somnobench.training.trainer import Trainer
 from somnobench_models.stager import Stager
 from somnobench_models.versions import results_version

@@ -4,8 +4,8 @@ import pytest
 import torch
 
 from somnobench import InputError
-from somnobench.studies.defining.options import DEFAULTS
-from somnobench.studies.execution import capacity
+from somnobench.execution import capacity
+from somnobench.studies.options import DEFAULTS
 from somnobench.training.gpu import Suspect, suspect_of, why_broken, why_unusable
 
 ADVICE = "\nCompile with `TORCH_USE_CUDA_DSA` to enable device-side assertions.\n"

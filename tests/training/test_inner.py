@@ -2,9 +2,8 @@ import numpy as np
 import pytest
 
 from somnobench.evaluation.metrics import accuracy
-from somnobench.training.inner import group_confusions, held_out_confusion
 from somnobench.training.nights import Night, Nights
-from somnobench.training.stopping import is_hopeless
+from somnobench.training.phases import group_confusions, held_out_confusion, is_hopeless
 
 
 def confusions(hits, epochs=200):

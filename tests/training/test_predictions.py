@@ -7,8 +7,7 @@ import pytest
 from sklearn.metrics import confusion_matrix
 from tests.training.test_fit import fit
 
-from somnobench.tracking.confusions import Counts
-from somnobench.tracking.records import Benchmark, Entry
+from somnobench.records.run import Benchmark, Counts, Entry
 from somnobench.training.blend import BlendSpec, save_blend
 from somnobench.training.predictions import EPOCH_BYTES, in_whole_nights, record
 from somnobench.training.stored import PROBABILITIES, read_predictions
@@ -65,7 +64,7 @@ def test_fits_and_blends_are_the_same_in_parts_as_whole(new_lab, bands, monkeypa
         return tables, [(each.scored, each.phases) for each in done]
 
     whole, whole_scores = outcome()
-    monkeypatch.setattr("somnobench.training.scored.PART_EPOCHS", 150)
+    monkeypatch.setattr("somnobench.training.fit.PART_EPOCHS", 150)
     monkeypatch.setattr("somnobench.training.predictions.PART_EPOCHS", 70)
     in_parts, scores = outcome()
     pd.testing.assert_frame_equal(in_parts, whole)

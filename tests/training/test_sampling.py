@@ -4,8 +4,8 @@ import torch
 
 from somnobench.training.augment import augment
 from somnobench.training.nights import Night, Nights
-from somnobench.training.optimizer import rate_factor
 from somnobench.training.sampling import draw_spans, make_batch, split_batches
+from somnobench.training.trainer import rate_factor
 from somnobench_models import Phase, Window
 
 BOUNDS = [(0, 3), (3, 64), (64, 100), (100, 220)]

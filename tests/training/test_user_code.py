@@ -12,7 +12,7 @@ import torch
 
 from somnobench import InputError
 from somnobench.storage import digest
-from somnobench.studies.defining.recipes import architecture_recipe, count_parameters
+from somnobench.studies.recipes import architecture_recipe, count_parameters
 from somnobench.training.capture import capture
 from somnobench.training.tracing import Use
 from somnobench.training.user_code import activate, load

@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 
 from somnobench.errors import StorageError
+from somnobench.execution import view_progress
+from somnobench.execution.view_progress import ViewNotes, ViewWatch
 from somnobench.storage import Storage
-from somnobench.studies.execution import view_progress
-from somnobench.studies.execution.view_progress import ViewNotes, ViewWatch
 from somnobench.training import view_cache
 from somnobench.training.view_cache import Builder, building_with, cached_view
 

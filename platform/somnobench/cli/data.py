@@ -5,23 +5,18 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
+from typer import Argument, Option
 
-from somnobench.cli.shared import (
-    ChannelsOption,
-    JsonOption,
-    WorkspaceOption,
-    next_command,
-    print_json,
-    print_table,
-    say,
-    split_commas,
-)
+import somnobench
+from somnobench.cli.options import ChannelsOption, JsonOption, WorkspaceOption, split_commas
+from somnobench.cli.output import next_command, print_json, print_table, say
 from somnobench.errors import InputError, warn
 from somnobench_dashboards.wording import plural
 
 if TYPE_CHECKING:
     from somnobench.data.dataset import Dataset
     from somnobench.data.describe import DatasetSummary
+
 
 app = typer.Typer(help="Add, fetch, inspect and remove datasets.", no_args_is_help=True)
 
@@ -197,7 +192,7 @@ def add(
     workspace: WorkspaceOption = None,
 ) -> None:
     """Prepare a folder of recordings, or of tables of features, as a dataset."""
-    from somnobench.data.preparing.prepare import add_dataset
+    from somnobench.data.prepare.add import add_dataset
 
     dataset = add_dataset(
         name,
@@ -234,7 +229,7 @@ def draft(
     ] = None,
 ) -> None:
     """Write a manifest of a folder's subjects, signals and hypnograms, for you to correct."""
-    from somnobench.data.preparing.draft import draft_manifest
+    from somnobench.data.prepare.add import draft_manifest
 
     manifest = draft_manifest(folder, output)
     say(f"Wrote {manifest}.")
@@ -266,7 +261,7 @@ def fetch(
     workspace: WorkspaceOption = None,
 ) -> None:
     """Download a public dataset and prepare it."""
-    from somnobench.data.preparing.fetch import fetch_dataset
+    from somnobench.data.prepare.fetch import fetch_dataset
 
     dataset = fetch_dataset(
         source,
@@ -315,7 +310,7 @@ def show(
 def list_(as_json: JsonOption = False, workspace: WorkspaceOption = None) -> None:
     """List the datasets."""
     from somnobench.data.describe import list_datasets, name_channels
-    from somnobench.removing.remains import unfinished_removals
+    from somnobench.records.removal import unfinished_removals
     from somnobench.workspace import open_workspace
 
     table = list_datasets(workspace=workspace)
@@ -330,3 +325,73 @@ def list_(as_json: JsonOption = False, workspace: WorkspaceOption = None) -> Non
         print_table(list(table), table.itertuples(index=False), drop=drop)
     for note in unfinished_removals(open_workspace(workspace).storage):
         warn(note)
+
+
+@app.command()
+def pool(
+    name: Annotated[str, Argument(help="What to call the pool.")],
+    datasets: Annotated[list[str], Argument(metavar="DATASET...", help="Two or more.")],
+    sfreq: Annotated[
+        float | None, Option(metavar="HZ", help="By default the lowest of their rates.")
+    ] = None,
+    same_people: Annotated[
+        bool | None,
+        Option("--same-people/--different-people", help="Whether equal ids are one person."),
+    ] = None,
+    as_json: JsonOption = False,
+    workspace: WorkspaceOption = None,
+) -> None:
+    """Make one dataset of several cohorts, without copying their signals."""
+    from somnobench.data.describe import summarise
+    from somnobench_models.preprocessing.electrodes import is_eeg
+
+    pooled = somnobench.pool_datasets(
+        name, *datasets, sfreq=sfreq, same_people=same_people, workspace=workspace
+    )
+    summary = summarise(pooled)
+    if as_json:
+        return print_json(summary.to_dict())
+    print_summary(summary)
+    say()
+    command = f"bench features-gbt --data {shlex.quote(name)}"
+    if {row["cohort"] for row in pooled.attributes.values()} == set(pooled.cohorts):
+        command += " --fold-by cohort"
+    has_eeg = [any(map(is_eeg, montage)) for montage in pooled.montages.values()]
+    if all(has_eeg) and not any(map(is_eeg, pooled.shared_channels)):
+        command += " --set view.any_channel=EEG"
+    next_command(command)
+
+
+@app.command()
+def prefix(
+    name: Annotated[str, Argument(help="What to call the new dataset.")],
+    dataset: Annotated[str, Argument(help="The dataset whose ids another one has too.")],
+    text: Annotated[
+        str | None, Option("--with", metavar="TEXT", help="By default DATASET and a dash.")
+    ] = None,
+    as_json: JsonOption = False,
+    workspace: WorkspaceOption = None,
+) -> None:
+    """Say that a dataset's subjects are not those with the same ids elsewhere."""
+    from somnobench.data.describe import summarise
+
+    prefixed = somnobench.prefix_subjects(name, dataset, prefix=text, workspace=workspace)
+    if as_json:
+        return print_json(summarise(prefixed).to_dict())
+    say(f"{name} holds the nights of {dataset}, with ids such as {prefixed.subjects[0]}.")
+    say(
+        "They now count as other people than those who have their old ids in another dataset. "
+        "Their nights, and the people of public cohorts, are still recognised."
+    )
+
+
+@app.command()
+def simulate(
+    folder: Annotated[Path, Argument(help="A new or empty folder.")],
+    subjects: Annotated[int, Option(metavar="N", help="Each has one night.")] = 12,
+    epochs: Annotated[int, Option(metavar="N", help="A night's length, in epochs of 30 s.")] = 240,
+    seed: Annotated[int, Option(metavar="N", help="Another seed gives other people.")] = 0,
+) -> None:
+    """Write made-up recordings and hypnograms, to try the commands on."""
+    files = somnobench.simulate_recordings(folder, subjects=subjects, epochs=epochs, seed=seed)
+    say(f"Wrote {plural(len(files), 'SIMULATED night')} to {folder}, with hypnograms.")

@@ -6,31 +6,108 @@ import io
 import os
 import sys
 import warnings
+from collections.abc import Mapping
 from typing import Annotated, Any
 
 import typer
+from typer import Typer
+from typer.core import TyperCommand, TyperGroup
 
-from somnobench.cli import (
-    adapt,
-    agreement,
-    anonymize,
-    browse,
-    data,
-    doctor,
-    overview,
-    pool,
-    prefix,
-    registry,
-    removing,
-    reproduce,
-    results,
-    simulate,
-    studies,
-)
-from somnobench.cli.help import Group, explain
-from somnobench.cli.layout import fill, room
-from somnobench.cli.shared import WorkspaceOption
+from somnobench.cli import data, registry, results, studies, upkeep
+from somnobench.cli.options import WorkspaceOption
+from somnobench.cli.output import fill, room
 from somnobench.errors import InputError, SomnobenchWarning, StudyFailed, redact
+
+EXAMPLES = {
+    "": ["demo", "data add lab recordings/", "search quick --data lab"],
+    "demo": ["demo"],
+    "doctor": ["doctor", "doctor --address auto", "doctor --train"],
+    "data": ["data add lab recordings/", "data show lab"],
+    "data add": [
+        "data add lab recordings/ --dry-run",
+        "data add lab recordings/ --channels C4-M1,E1-M2",
+    ],
+    "data draft": ["data draft recordings/ -o manifest.csv"],
+    "data fetch": ["data fetch sleep-edf-20"],
+    "data list": ["data list"],
+    "data pool": ["data pool both lab sleep-edf-20", "data pool all night1 night2 --same-people"],
+    "data prefix": ["data prefix clinic-own clinic --with clinic-"],
+    "data remove": ["data remove lab --dry-run"],
+    "data show": ["data show lab --plot nights.pdf"],
+    "data simulate": ["data simulate recordings/ --subjects 30"],
+    "search": [
+        "search quick --data lab",
+        "search quick --data lab --minutes 60 --name first",
+    ],
+    "bench": [
+        "bench tinysleepnet features-gbt --data lab",
+        "bench my_network.py:MyNetwork --data lab --seeds 3",
+    ],
+    "ablate": ["ablate ctcnet --data lab --set size=small"],
+    "adapt": ["adapt models:/stager@champion --data clinic"],
+    "reproduce": ["reproduce ctcnet --data sleep-edf-20 --dry-run"],
+    "models": ["models", "models ctcnet"],
+    "spaces": ["spaces"],
+    "studies": ["studies"],
+    "status": ["status first --watch"],
+    "leaderboard": ["leaderboard --data lab", "leaderboard --study first --latex"],
+    "compare": ["compare first/trial-3 first/floor"],
+    "agreement": ["agreement first/trial-3 --by diagnosis"],
+    "report": ["report --study first -o report.html", "report --study first -o references.bib"],
+    "ui": ["ui --port 5001"],
+    "promote": ["promote first --name stager"],
+    "predict": ["predict models:/stager@champion night.edf -o night.csv"],
+    "registry": ["registry", "registry stager --rollback"],
+    "anonymize": ["anonymize --dry-run", "anonymize stager"],
+    "remove": ["remove first --dry-run"],
+    "clean": ["clean"],
+}
+
+
+Sections = Mapping[str, str]  # the names under each title
+_COMMANDS = {
+    "Get started": "demo data doctor",
+    "Train and score": "search bench ablate adapt reproduce models spaces",
+    "Read results": "studies status leaderboard compare agreement report ui",
+    "Use a model": "promote predict registry anonymize",
+    "Make a dataset": "add fetch simulate draft pool prefix",
+    "Look at datasets": "list show",
+    "Free space": "remove clean",
+}
+_OUTPUT = "--json --csv --latex --markdown --output --format --workspace --help"
+_RESOURCES = "--address --gpus-per-trial --cpus-per-trial --parallel --autoscale"
+_STUDY_OPTIONS = {
+    "What to train": "--data --channels --set --passes --precision --seeds --seed --only --like",
+    "How long to search": "--trials --minutes",
+    "How to search": (
+        "--sampler --pruner --minimize --max-params --sampler-seed --ensemble --start-from"
+    ),
+    "How to score": (
+        "--metric --protocol --folds --inner-folds --fold-by --validation-subjects --split-seed "
+        "--audit-selection"
+    ),
+    "Whom to train and test on": (
+        "--train-subjects --train-on --test-on --test-data --test-channels"
+    ),
+    "The study": "--name --dry-run --retry-failed",
+    "Where to run": _RESOURCES,
+    "Output": _OUTPUT,
+}
+_OTHER_OPTIONS = {"Where to run": _RESOURCES, "Output": _OUTPUT}
+_OPTIONS = {
+    **dict.fromkeys(["search", "bench", "ablate", "adapt", "reproduce"], _STUDY_OPTIONS),
+    "data add": {
+        "Which files": "--layout --ids --skip-bad --simulated",
+        "Signals": "--channels --sfreq",
+        "Stages": "--labels --scorer --stage-column --times --trim-wake --drop-last "
+        "--allow-mismatch",
+        "Whose nights they are": "--subject-column --group-nights",
+        "How to run": "--dry-run --jobs",
+        "Output": _OUTPUT,
+    },
+}
+_WIDEST_TERM = 26
+
 
 StorageOption = Annotated[
     str | None, typer.Option(metavar="DIR|URL", help="Shared storage: a folder or s3://.")
@@ -40,6 +117,73 @@ TrackingOption = Annotated[
 ]
 OptunaOption = Annotated[str | None, typer.Option(metavar="URL", help="Optuna's database.")]
 
+# Typer keeps its classes of contexts and formatters private, so they are `Any` here.
+
+
+def _path(context: Any) -> str:
+    """Such as "data add"."""
+    if context.parent is None:
+        return ""
+    return f"{_path(context.parent)} {context.info_name}".lstrip()
+
+
+def _write_sections(
+    formatter: Any, rows: Mapping[str, tuple[str, str]], sections: Sections, others: str
+) -> None:
+    """Rows that no section names come first, under the title `others`."""
+    titled = {title: names.split() for title, names in sections.items()}
+    named = {name for names in titled.values() for name in names}
+    titled = {others: [name for name in rows if name not in named], **titled}
+    width = min(max((len(term) for term, _ in rows.values()), default=0), _WIDEST_TERM)
+    for title, names in titled.items():
+        if chosen := [rows[name] for name in names if name in rows]:
+            with formatter.section(title):
+                aligned = [(term.ljust(width), text) for term, text in chosen]
+                formatter.write_dl(aligned, col_max=_WIDEST_TERM)
+
+
+def _parameters(context: Any, kind: str) -> dict[str, tuple[str, str]]:
+    """What help says of each argument or option, by its longest name."""
+    rows = {}
+    for parameter in context.command.get_params(context):
+        record = parameter.get_help_record(context)
+        if record and parameter.param_type_name == kind:
+            rows[max(parameter.opts, key=len)] = record
+    return rows
+
+
+def _write_examples(context: Any, formatter: Any) -> None:
+    examples = EXAMPLES.get(_path(context), ())
+    if examples:
+        with formatter.section("Example" if len(examples) == 1 else "Examples"):
+            for example in examples:
+                formatter.write(f"  somnobench {example}\n")
+
+
+class Command(TyperCommand):
+    def format_options(self, ctx: Any, formatter: Any) -> None:
+        _write_examples(ctx, formatter)
+        _write_sections(formatter, _parameters(ctx, "argument"), {}, "Arguments")
+        sections = _OPTIONS.get(_path(ctx), _OTHER_OPTIONS)
+        _write_sections(formatter, _parameters(ctx, "option"), sections, "Options")
+
+
+class Group(TyperGroup):
+    def format_options(self, ctx: Any, formatter: Any) -> None:
+        _write_examples(ctx, formatter)
+        rows = {name: (name, each.get_short_help_str(200)) for name, each in self.commands.items()}
+        _write_sections(formatter, rows, _COMMANDS, "Commands")
+        _write_sections(formatter, _parameters(ctx, "option"), {}, "Options")
+        formatter.write_paragraph()
+        formatter.write_text(f"For a command's options: {ctx.command_path} COMMAND --help")
+
+
+def explain(app: Typer) -> None:
+    """Gives its commands this help."""
+    for command in app.registered_commands:
+        command.cls = Command
+
+
 app = typer.Typer(
     cls=Group,
     no_args_is_help=True,
@@ -47,25 +191,15 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-data.app.command()(pool.pool)
-data.app.command()(prefix.prefix)
-data.app.command()(simulate.simulate)
-studies.app.command()(doctor.doctor)
-data.app.command("remove")(removing.remove_dataset)
+
+
+data.app.command("remove")(upkeep.remove_dataset)
+
 app.add_typer(data.app, name="data", cls=Group)
+
 explain(data.app)
-for commands in (
-    studies,
-    overview,
-    removing,
-    adapt,
-    reproduce,
-    results,
-    agreement,
-    browse,
-    registry,
-    anonymize,
-):
+
+for commands in (studies, upkeep, results, registry):
     app.add_typer(commands.app)
     explain(commands.app)
 

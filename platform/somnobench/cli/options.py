@@ -1,15 +1,39 @@
-"""The groups of flags that several commands take."""
+"""The flags that several commands take."""
 
 import inspect
 from collections.abc import Callable
+from pathlib import Path
 from typing import Annotated, Any
 
+import typer
 from typer import Option
 
-from somnobench.cli.shared import ChannelsOption, WorkspaceOption, split_commas
 from somnobench.errors import InputError
 
+WorkspaceOption = Annotated[
+    Path | None,
+    typer.Option(
+        "--workspace",
+        metavar="DIR",
+        help="The folder of state: by default SOMNOBENCH_WORKSPACE or ./workspace.",
+    ),
+]
+JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON alone.")]
+ChannelsOption = Annotated[
+    str | None, typer.Option("--channels", metavar="A,B", help="The channels to use.")
+]
+
+
 Command = Callable[..., None]
+
+
+def split_commas(text: str | None) -> list[str] | None:
+    if text is None:
+        return None
+    items = [item.strip() for item in text.split(",")]
+    if not all(items):
+        raise InputError(f"{text!r} has an empty item. Separate the items with single commas.")
+    return items
 
 
 def resource_flags(

@@ -7,18 +7,16 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option, Typer
 
 import somnobench
-from somnobench.cli.ending import print_study
-from somnobench.cli.options import resource_flags, taking
-from somnobench.cli.shared import (
+from somnobench.cli.options import (
     ChannelsOption,
     JsonOption,
     WorkspaceOption,
-    next_command,
-    print_json,
-    print_table,
-    say,
+    resource_flags,
     split_commas,
+    taking,
 )
+from somnobench.cli.output import next_command, print_json, print_table, say
+from somnobench.cli.studies import print_study
 from somnobench.cli.tables import LABELS, number, span
 from somnobench.errors import InputError
 from somnobench_dashboards.wording import plural
@@ -28,6 +26,7 @@ if TYPE_CHECKING:
 
     from somnobench.registry.predict import Prediction
     from somnobench.registry.promote import Promotion
+
 
 app = Typer()
 AliasOption = Annotated[
@@ -214,3 +213,28 @@ def predict(
         workspace=workspace,
     )
     _print_prediction(done)
+
+
+@app.command()
+def anonymize(
+    model: Annotated[
+        str | None, Argument(help="A registered model, or a model's folder. By default all.")
+    ] = None,
+    dry_run: Annotated[
+        bool, Option("--dry-run", help="Say what would be cleared, and change no model.")
+    ] = False,
+    as_json: JsonOption = False,
+    workspace: WorkspaceOption = None,
+) -> None:
+    """Clear subjects' ids from older models. What they predict stays the same."""
+    rows = somnobench.anonymize(model, dry_run=dry_run, workspace=workspace).to_dict("records")
+    if as_json:
+        return print_json(rows)
+    if not rows:
+        say("No model is registered.")
+    verb = "would clear" if dry_run else "cleared"
+    for row in rows:
+        done = f"{verb} {', '.join(row['cleared'])}" if row["cleared"] else "nothing to clear"
+        say(f"{row['model']}: {done}.")
+    if any(row["cleared"] for row in rows):
+        say("Copies that you have made or sent keep their ids. Name a copy's folder to clear it.")

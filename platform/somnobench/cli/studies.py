@@ -1,25 +1,135 @@
 """The commands that train, and those that say what can be trained."""
 
-from typing import Annotated, Any
+import math
+import shlex
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option, Typer
 
 import somnobench
-from somnobench.cli.ending import finish
-from somnobench.cli.options import bench_flags, parsed, resource_flags, study_flags, taking
-from somnobench.cli.shared import (
+from somnobench.cli.options import (
     JsonOption,
     WorkspaceOption,
-    print_json,
-    print_table,
-    say,
+    bench_flags,
+    parsed,
+    resource_flags,
     split_commas,
+    study_flags,
+    taking,
 )
-from somnobench.errors import unknown
-from somnobench_dashboards.wording import count
+from somnobench.cli.output import next_command, print_json, print_table, say
+from somnobench.cli.tables import (
+    LABELS,
+    number,
+    print_differences,
+    print_insights,
+    print_leaderboard,
+    span,
+)
+from somnobench.errors import InputError, unknown, warn
+from somnobench_dashboards.reproduction import (
+    AUDIT,
+    INSIDE,
+    MEASURES,
+    as_lines,
+    inside,
+)
+from somnobench_dashboards.verdicts import legend, of_difference
+from somnobench_dashboards.wording import STAGES, Row, count, plural
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from somnobench.results.status import Status
+    from somnobench.studies.result import StudyResult
+    from somnobench.workspace import Workspace
+    from somnobench_dashboards.reproduction import Reproduction
+
+
+_WARNING = "Warning: "
+_MOST_TRIALS_SHOWN = 10
+
 
 app = Typer()
 MODEL_HELP = "A name, a recipe file, a run id, or your own FILE.py:CLASS."
+
+SOURCE_HELP = "models:/NAME@ALIAS, models:/NAME/VERSION, or a study or run with a final fit."
+_LEGEND = (
+    "> is chosen, on validation subjects alone. * marks a clear difference: p < 0.05, "
+    "paired by subject and corrected for the number of ways."
+)
+
+
+def warn_of_faults(status: "Status") -> None:
+    for entry, cause in status.failures.items():
+        warn(f"{entry} failed: {cause}")
+    for device, cause in status.set_aside.items():
+        warn(f"{device} was set aside: {cause}")
+
+
+def _answer(home: "Workspace", study: str) -> str:
+    from somnobench.records.run import load_entries
+    from somnobench.records.study import load_study
+    from somnobench.results.answer import study_answer
+
+    return study_answer(load_study(home.storage, study), load_entries(home.storage, study))
+
+
+def _print_tables(result: "StudyResult", kind: str, home: "Workspace", pareto: bool) -> None:
+    board = result.leaderboard
+    found = somnobench.insights(result.name, workspace=home)
+    differences = somnobench.differences(result.name, workspace=home) if kind == "ablate" else None
+    if differences is not None and len(differences):
+        print_differences(differences)
+    elif len(board) and not len(found.learning_curve):
+        print_leaderboard(board, most=_MOST_TRIALS_SHOWN if kind == "search" else None)
+    print_insights(found, pareto, simulated=bool(len(board) and board["simulated"].any()))
+
+
+def print_study(result: "StudyResult", home: "Workspace", pareto: bool = False) -> "Status":
+    status = somnobench.status(result.name, workspace=home)
+    warn_of_faults(status)
+    say(f"\n{_answer(home, result.name)}")
+    for sentence in result.summary:
+        if sentence.startswith(_WARNING):  # the others are in the answer or the table
+            say(sentence)
+    _print_tables(result, status.kind, home, pareto)
+    counts = [f"{plural(status.finished, status.unit)} finished"]
+    if status.kind == "search":
+        counts.append(f"{status.pruned} pruned")
+    say(f"\n{result.name}: {', '.join(counts)}, {status.failed} failed.")
+    if status.reused:
+        say(f"Reused {plural(status.reused, 'stored fit')}.")
+    if result.recipe_file:
+        say(f"The best single recipe: {result.recipe_file}")
+    return status
+
+
+def _has_deleted_runs(home: "Workspace", study: str) -> bool:
+    from somnobench.tracking.runs import deleted_entries
+
+    try:
+        return bool(deleted_entries(home, study))
+    except InputError:  # MLflow is away
+        return False
+
+
+def finish(result: "StudyResult", options: dict[str, Any], pareto: bool = False) -> None:
+    if result.preview:
+        return say(result.preview)
+    home = somnobench.Workspace(options["workspace"])
+    winner = print_study(result, home, pareto).winner
+    board = result.leaderboard
+    if board.empty and _has_deleted_runs(home, result.name):
+        raise InputError(f"The study {result.name!r} has no result left in MLflow.")
+    if board.empty or winner not in {None, *board["entry"]}:
+        return  # its run was deleted or MLflow is away, and a warning has said which
+    name = shlex.quote(result.name)
+    if winner and options["protocol"] != "nested" and not options.get("train_subjects"):
+        next_command(f"promote {name} --name stager")
+    else:
+        next_command(f"report --study {name} -o report.html")
 
 
 @app.command()
@@ -136,7 +246,174 @@ def spaces(as_json: JsonOption = False, workspace: WorkspaceOption = None) -> No
 
 
 @app.command()
-def clean(workspace: WorkspaceOption = None) -> None:
-    """Free the space of checkpoints and caches."""
-    megabytes = somnobench.clean(workspace=workspace) / 1e6
-    say(f"Freed {megabytes:,.1f} MB. Datasets, results and models are kept.")
+@taking(bench_flags, study_flags, resource_flags)
+def adapt(
+    source: Annotated[str, Argument(help=SOURCE_HELP)], as_json: JsonOption = False, **options: Any
+) -> None:
+    """Find the best way to use a trained model on your nights."""
+    result = somnobench.adapt(source, **parsed(options))
+    if result.preview:
+        if as_json:
+            return print_json({"name": result.name, "preview": result.preview})
+        return say(result.preview)
+    warn_of_faults(somnobench.status(result.name, workspace=options["workspace"]))
+    if as_json:
+        found = {"name": result.name, "winner": result.winner, "answer": result.summary}
+        return print_json(found | {"ways": result.ways.to_dict("records")})
+    mark = " (SIMULATED data)" if result.ways["simulated"].any() else ""
+    answers = max(1, result.ways["chosen"].sum())  # one for each number of training subjects
+    say()
+    for sentence in result.summary[:answers]:
+        say(sentence + mark)
+    _print_ways(result.ways, options["test_data"] or options["data"])
+    for note in result.summary[answers:]:
+        say(note)
+    say()
+    name = shlex.quote(result.name)
+    if result.winner:
+        next_command(f"promote {name} --name adapted")
+    else:
+        next_command(f"report --study {name} -o report.html")
+
+
+def _difference(verdict: Row | None) -> str:
+    if not verdict:
+        return ""
+    mark = "" if math.isnan(verdict["p_value"]) else of_difference(verdict).mark or "*"
+    return f"{number(verdict['difference'], '+.3f')} {mark}".rstrip()
+
+
+def _print_ways(ways: "pd.DataFrame", dataset: str) -> None:
+    for _, board in ways.groupby("train_subjects", dropna=False):
+        rows = board.to_dict("records")
+        first = rows[0]
+        title = f"\nTest scores on {plural(first['subjects'], 'subject')} of {dataset}"
+        if first["train_subjects"]:
+            title += f", adapted on {first['train_subjects']}"
+        if first["simulated"]:
+            title += " (SIMULATED data)"
+        cells = [
+            [
+                f"{'>' if row['chosen'] else ' '} {row['way']}",
+                number(row["score"]),
+                span(row["ci"], ".2f"),
+                _difference(row["against_unchanged"]),
+                _difference(row["against_nothing"]),
+                number(row["validation"]),
+            ]
+            for row in rows
+        ]
+        metric = LABELS[first["metric"]]
+        headings = ["  way", metric, "95% CI", "vs unchanged", "vs nothing", "validation"]
+        print_table(headings, cells, title, drop=["validation"])
+    say(_LEGEND)
+    verdicts = filter(None, [*ways["against_unchanged"], *ways["against_nothing"]])
+    if marks := legend(of_difference(each) for each in verdicts if not math.isnan(each["p_value"])):
+        say(f"Otherwise: {marks}.")
+
+
+def _print_figures(title: str, first: str, figures: "pd.DataFrame") -> None:
+    """`first` is the column that names the rows."""
+    audited = figures["audit"].notna().any()
+    rows = []
+    for row in figures.to_dict("records"):
+        name = MEASURES[row["measure"]] if first == "measure" else row["row"]
+        cells = [name, number(row["ours"]), span(row["ci"]), number(row["published"]), inside(row)]
+        rows.append([*cells, number(row["audit"])] if audited else cells)
+    headings = ["", "ours", "95% CI", "paper", "inside"]
+    if audited:
+        headings.append("audit")
+    print_table(headings, rows, f"\n{title}", drop=["audit"])
+
+
+def _share(cell: Row) -> str:
+    ours = number(cell["ours"], ".2f")
+    if number(cell["published"]) == "-":
+        return ours
+    mark = "*" if cell["inside"] is False else ""
+    return f"{ours} ({cell['published']:.2f}){mark}"
+
+
+def _print_confusion(title: str, figures: "pd.DataFrame") -> None:
+    cells = iter(figures.to_dict("records"))
+    rows = [[scored, *(_share(next(cells)) for _ in STAGES)] for scored in STAGES]
+    print_table(["", *(f"as {stage}" for stage in STAGES)], rows, f"\n{title}")
+    if figures["published"].notna().any():
+        say("The paper's shares are in brackets, with * where they lie outside our interval.")
+
+
+def _print_reproduction(found: "Reproduction") -> None:
+    for line in as_lines(found.lists()):
+        say(line)
+    say(f"\n{found.answer}")
+    for title, figures in found.tables().items():
+        kind = figures["kind"].iloc[0]
+        if kind == "scores":
+            _print_figures(title, "measure", figures)
+        elif kind == "confusion":
+            _print_confusion(title, figures)
+        else:
+            _print_figures(f"{title}, macro-F1", "row", figures[figures["measure"] == "macro_f1"])
+        if found.notes[title]:
+            say(found.notes[title])
+    say(f"\n{INSIDE}")
+    if found.figures["audit"].notna().any():
+        say(AUDIT)
+
+
+@app.command()
+@taking(study_flags, resource_flags)
+def reproduce(
+    paper: Annotated[
+        str, Argument(help="ctcnet, ccrrsleepnet, stgcn, 3dsleepnet or bits-sleepnet.")
+    ],
+    output: Annotated[
+        Path | None, Option("-o", "--output", metavar="FILE.html", help="Write the tables here.")
+    ] = None,
+    only: Annotated[
+        str | None,
+        Option(metavar="A,B", help="main, ablation, baselines, cohort-sizes, patient-shares."),
+    ] = None,
+    like: Annotated[
+        list[str] | None,
+        Option(metavar="DATASET[:COLUMN=VALUE]", help="The paper's dataset that yours stands for."),
+    ] = None,
+    audit_selection: Annotated[
+        bool, Option("--audit-selection", help="Audit every run, whatever the authors did.")
+    ] = False,
+    as_json: JsonOption = False,
+    **options: Any,
+) -> None:
+    """Run a paper's experiments, and set our figures beside its own."""
+    from somnobench.results.reproduction import reproduction_of
+
+    result = somnobench.reproduce(
+        paper,
+        output=output,
+        only=split_commas(only) or (),
+        like=like or (),
+        audit_selection=audit_selection,
+        **parsed(options),
+    )
+    if as_json:
+        return print_json(
+            {
+                "study": result.name,
+                "faithful": result.faithful,
+                "departures": result.departures,
+                "left_out": result.left_out,
+                "preview": result.preview,
+                "figures": result.figures.to_dict("records"),
+            }
+        )
+    if result.preview:
+        return say(result.preview)
+    home = somnobench.Workspace(options["workspace"])
+    found = reproduction_of(home.storage, result.name)
+    assert found
+    warn_of_faults(somnobench.status(result.name, workspace=home))
+    _print_reproduction(found)
+    if output:
+        say(f"Wrote {output}.")
+    else:
+        next_command(f"report --study {shlex.quote(result.name)} -o report.html")

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-from somnobench.cli.shared import print_table, say, say_dropped
+from somnobench.cli.output import print_table, say, say_dropped
 from somnobench_dashboards import caveats, verdicts, wording
 from somnobench_dashboards.wording import Row, count, plural
 

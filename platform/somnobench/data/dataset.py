@@ -1,7 +1,7 @@
 """Prepared recordings in storage: immutable, and named by a fingerprint of their content."""
 
 import io
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from functools import cached_property
 from itertools import groupby, islice
 from typing import Any
@@ -10,9 +10,9 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
 
 from somnobench.errors import DamagedFile, InputError, unknown
-from somnobench.parsing import parse_record
-from somnobench.storage import Storage, digest
+from somnobench.storage import Storage, digest, parse_record
 from somnobench.workspace import check_name
+from somnobench_dashboards.wording import plural
 from somnobench_models.stages import UNSCORED
 
 # A dataset is stored in the oldest format that can hold it, so that older versions can open it.
@@ -279,3 +279,36 @@ def load_dataset(storage: Storage, name: str) -> Dataset:
         )
     file = f"datasets/{name}.json"
     return parse_record(Dataset, storage.read_record(file, FORMAT), storage.describe(file))
+
+
+def _replaced(dataset: Dataset, **changes: Any) -> Dataset:
+    """`model_copy` would keep the cached fingerprint."""
+    fields = {name: getattr(dataset, name) for name in Dataset.model_fields}
+    return Dataset(**(fields | changes))
+
+
+def of_subjects(dataset: Dataset, subjects: Collection[str]) -> Dataset:
+    kept = tuple(night for night in dataset.recordings if night.subject in subjects)
+    if len(kept) == len(dataset.recordings):
+        return dataset
+    return _replaced(dataset, recordings=kept, public=None)
+
+
+def _cut(night: StoredRecording, epochs: int) -> StoredRecording:
+    more = epochs - night.notes.get("dropped_last", 0)
+    if more <= 0:
+        return night
+    scored_part = night.stages.rstrip("?")  # a signal can outlast its hypnogram
+    stages = scored_part[:-more].ljust(len(night.stages), "?")
+    if not stages.strip("?"):
+        raise InputError(
+            f"Without its last {plural(epochs, 'epoch')}, {night.name} has no scored epoch. "
+            "Leave that night out of the dataset."
+        )
+    notes = night.notes | {"dropped_last": epochs}
+    return night.model_copy(update={"stages": stages, "notes": notes})
+
+
+def without_last(dataset: Dataset, epochs: int) -> Dataset:
+    """With the end of each night unscored. Cutting it again changes nothing."""
+    return _replaced(dataset, recordings=tuple(_cut(night, epochs) for night in dataset.recordings))

@@ -7,14 +7,18 @@ from pathlib import Path
 
 import numpy as np
 
-from somnobench.data.scoring.align import Scoring, align
-from somnobench.data.scoring.embedded import embedded_hypnogram
-from somnobench.data.scoring.hypnogram import read_hypnogram
-from somnobench.data.scoring.spacing import settle_step
-from somnobench.data.scoring.stagenames import Labels, parse_labels
-from somnobench.data.scoring.timed import Hypnogram, ScoringOptions, Times
-from somnobench.data.signals.channels import Terms, default_channels, find_channels, spelled_out
-from somnobench.data.signals.epochs import Epochs, cut_epochs
+from somnobench.data.hypnograms.align import Scoring, align
+from somnobench.data.hypnograms.epochs import settle_step
+from somnobench.data.hypnograms.formats import embedded_hypnogram, read_hypnogram
+from somnobench.data.hypnograms.labels import Hypnogram, Labels, ScoringOptions, Times, parse_labels
+from somnobench.data.signals.channels import (
+    Epochs,
+    Terms,
+    cut_epochs,
+    default_channels,
+    find_channels,
+    spelled_out,
+)
 from somnobench.data.signals.formats import read_header
 from somnobench.data.signals.header import MAX_HERTZ, MAX_SAMPLES, Header
 from somnobench.errors import InputError, warn

@@ -10,6 +10,7 @@ from pathlib import Path
 import edfio
 import numpy as np
 
+from somnobench.errors import InputError
 from somnobench_models.stages import EPOCH_SECONDS, STAGES
 
 EQUIPMENT = "Somnobench-simulated"
@@ -30,6 +31,9 @@ _TRAITS = np.array(
 _LOOKALIKES = np.array([(N1, N1), (W, N2), (N1, N3), (N2, N2), (N1, N2)])
 _AMBIGUOUS = 0.26  # the share of epochs that drift toward a lookalike
 _STRETCH = 5  # epochs
+
+
+_FEWEST_EPOCHS = 60  # a shorter night has no room for two cycles of sleep
 
 
 def simulate_hypnogram(epochs: int, random: np.random.Generator) -> np.ndarray:
@@ -143,3 +147,23 @@ def write_cohort(
             files.append(file)
     (folder / "manifest.csv").write_text("\n".join(manifest) + "\n")
     return files
+
+
+def simulate_recordings(
+    folder: str | Path, *, subjects: int = 12, epochs: int = 240, seed: int = 0
+) -> list[Path]:
+    """Writes a night and its hypnogram for each subject, and returns the EDF files.
+
+    Another seed gives other people under the same ids. The folder must be new or empty.
+    """
+    for flag, value, least in (
+        ("--subjects", subjects, 1),
+        ("--epochs", epochs, _FEWEST_EPOCHS),
+        ("--seed", seed, 0),
+    ):
+        if value < least:
+            raise InputError(f"{flag} is {value}. Give at least {least}.")
+    path = Path(folder).expanduser()
+    if path.exists() and (not path.is_dir() or any(path.iterdir())):
+        raise InputError(f"{path} exists already, and is no empty folder. Name a new one.")
+    return write_cohort(path, subjects=subjects, epochs=epochs, seed=seed)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtri, stdtr
 
-from somnobench.evaluation.statistics import ALPHA, MIN_SUBJECTS, t_quantile
+from somnobench.evaluation.metrics import ALPHA, MIN_SUBJECTS, t_quantile
 
 REACH = 1.96  # standard deviations from the bias to a limit
 Ends = tuple[float, float]

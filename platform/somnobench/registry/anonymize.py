@@ -17,18 +17,29 @@ from sqlalchemy import NullPool, create_engine, text
 
 from somnobench.data.dataset import PUBLIC_FINGERPRINT
 from somnobench.errors import InputError, unknown, warn
-from somnobench.registry.anonymous import (
+from somnobench.registry.card import (
+    DATA_FILE,
+    TEXT_FILE,
+    Card,
     anonymous_description,
     anonymous_parameters,
     anonymous_recipe,
     lineage_in,
+    read_card,
 )
-from somnobench.registry.card import DATA_FILE, TEXT_FILE, Card, read_card
-from somnobench.registry.files import FilesLost, download, version_card, version_uri
-from somnobench.registry.versions import is_model_folder, registered_models, versions_of
+from somnobench.registry.final_fits import naming_nobody
+from somnobench.registry.versions import (
+    FilesLost,
+    download,
+    is_model_folder,
+    registered_models,
+    version_card,
+    version_uri,
+    versions_of,
+)
 from somnobench.storage import Storage, replacing
-from somnobench.studies.lineage import naming_nobody
 from somnobench.tracking.client import (
+    NOTE,
     artifacts_at,
     connect_arguments,
     import_mlflow,
@@ -36,7 +47,6 @@ from somnobench.tracking.client import (
     mlflow_client,
     reaching,
 )
-from somnobench.tracking.notes import NOTE
 from somnobench.workspace import Workspace, WorkspaceLike, open_workspace
 from somnobench_models.stager import DESCRIPTION_FILE
 

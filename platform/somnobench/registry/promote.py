@@ -2,42 +2,42 @@
 
 import json
 import tempfile
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Unpack
 
 import pandas as pd
 
-from somnobench.errors import warn
+from somnobench.errors import InputError, warn
+from somnobench.records.removal import check_not_removed
+from somnobench.records.run import Entry, load_entries
 from somnobench.registry.card import Card
-from somnobench.registry.files import (
-    FilesLost,
-    discard,
-    download,
-    upload,
-    version_files,
-    version_uri,
-)
-from somnobench.registry.gate import gate_tags, rule
+from somnobench.registry.final_fits import chosen_run, final_fits
 from somnobench.registry.integrity import checked_card
-from somnobench.registry.logged import link_to_run, link_to_version
-from somnobench.registry.make_card import make_card
-from somnobench.registry.package import package, verify
+from somnobench.registry.package import make_card, package, verify
 from somnobench.registry.versions import (
+    FilesLost,
     alias_holder,
     check_alias,
+    discard,
+    download,
+    link_to_run,
+    link_to_version,
     move_alias,
     registered_models,
+    upload,
+    version_card,
+    version_files,
+    version_uri,
     versions_of,
 )
-from somnobench.results.outdated import outdated_note
-from somnobench.studies.defining.options import ResourceOptions, with_resources
-from somnobench.studies.defining.recipes import entry_recipe, stored_recipe
-from somnobench.studies.final import chosen_run, final_fits
+from somnobench.results.boards import outdated_note
+from somnobench.studies.options import ResourceOptions, with_resources
+from somnobench.studies.recipes import entry_recipe, stored_recipe
+from somnobench.studies.runs import HELD_OUT
 from somnobench.tracking.client import mlflow_client, reaching
-from somnobench.tracking.records import Entry, load_entries
 from somnobench.tracking.runs import Result
-from somnobench.tracking.tombstones import check_not_removed
 from somnobench.uses import using
 from somnobench.workspace import Workspace, WorkspaceLike, check_name, open_workspace
 from somnobench_models.checksums import DamagedModel, has_screening
@@ -45,7 +45,99 @@ from somnobench_models.checksums import DamagedModel, has_screening
 if TYPE_CHECKING:
     from mlflow.entities.model_registry import ModelVersion
 
+
+MOST_NAMED = 4
+
+
 _LONGEST_DESCRIPTION = 5000  # that the registry keeps
+
+
+@dataclass(frozen=True)
+class Ruling:
+    earned: bool
+    reason: str
+
+
+def gate_tags(entry: Entry) -> dict[str, str]:
+    """What a version must carry to be weighed against later ones."""
+    return {
+        "benchmark": entry.validation_key,
+        "metric": entry.metric,
+        "validation": json.dumps(entry.validation),
+    }
+
+
+def rule(workspace: Workspace, entry: Entry, card: Card, holder: "ModelVersion | None") -> Ruling:
+    """It must take the same input, and score as well on the same validation subjects."""
+    if holder is None:
+        return Ruling(True, "no version had this alias")
+    rival = f"version {holder.version}"
+    if not entry.validation:
+        if holder.tags.get("fit") == card.fit:
+            return Ruling(True, f"{rival} has these very weights")
+        cause = "it was trained without validation subjects, and test scores choose nothing"
+        return Ruling(False, f"{cause}, so it cannot be weighed against {rival}")
+    scores = json.loads(holder.tags.get("validation", "{}"))
+    if entry.metric not in scores:
+        return Ruling(False, f"{rival} has no validation score from `somnobench promote`")
+    try:
+        rival_card = version_card(workspace, holder)
+    except InputError as error:
+        return Ruling(False, f"the input of {rival} is unknown ({str(error).rstrip('.')})")
+    obstacles = [
+        _other_input(card, rival_card, rival),
+        _other_benchmark(entry.validation_key, holder.tags.get("benchmark", ""), rival),
+    ]
+    if any(obstacles):
+        return Ruling(False, "; and ".join(filter(None, obstacles)))
+    new = entry.validation[entry.metric]
+    old = scores[entry.metric]
+    return Ruling(new >= old, f"its validation {entry.metric} is {new:.4f}, against {old:.4f}")
+
+
+def _listed(names: Sequence[str]) -> str:
+    shown = ", ".join(names[:MOST_NAMED])
+    return shown if len(names) <= MOST_NAMED else f"{shown} and {len(names) - MOST_NAMED} more"
+
+
+def _other_input(card: Card, rival_card: Card, rival: str) -> str | None:
+    """Whoever uses the alias sends what its holder takes."""
+    if card.features and rival_card.features:
+        difference = _other_features(card.features, rival_card.features, rival)
+    elif card.features:
+        difference = f"it needs a table of features, and {rival} needs signals"
+    elif rival_card.features:
+        difference = f"it needs signals, and {rival} needs a table of features"
+    elif card.channels != rival_card.channels:  # a served model takes them in order
+        difference = (
+            f"it needs the channels {_listed(card.channels)}, "
+            f"and {rival} needs {_listed(rival_card.channels)}"
+        )
+    else:
+        difference = None
+    return f"{difference}, so one cannot stand in for the other" if difference else None
+
+
+def _other_features(mine: Sequence[str], theirs: Sequence[str], rival: str) -> str | None:
+    """A table's columns are found by name, so their order does not matter."""
+    if added := sorted(set(mine) - set(theirs)):
+        return f"it needs features that {rival} does not ({_listed(added)})"
+    if dropped := sorted(set(theirs) - set(mine)):
+        return f"{rival} needs features that it does not ({_listed(dropped)})"
+    return None
+
+
+def _other_benchmark(key: str, rival_key: str, rival: str) -> str | None:
+    if key == rival_key:
+        return None
+    if key.removesuffix(HELD_OUT) != rival_key.removesuffix(HELD_OUT):
+        return "the two were validated on different benchmarks, so their scores cannot be compared"
+    flattered, fair = (rival, "this one") if key.endswith(HELD_OUT) else ("this one", rival)
+    return (
+        f"the validation score of {flattered} is of an older kind, the best of its training "
+        f"passes, which flatters it. That of {fair} is held out from that choice, so the two "
+        "cannot be compared. To weigh them, run both recipes in one `somnobench bench`"
+    )
 
 
 @dataclass(frozen=True)

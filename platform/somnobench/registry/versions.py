@@ -1,21 +1,45 @@
-"""Registered versions, their aliases, and the way back."""
+"""Registered versions, their files and aliases, and the way back."""
 
 import json
 import re
 import shlex
+import tempfile
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from somnobench.errors import InputError, unknown
-from somnobench.registry.files import version_files, version_uri
-from somnobench.tracking.client import mlflow_client, pages, reaching
+from somnobench.errors import InputError, unknown, warn
+from somnobench.evaluation.metrics import METRICS
+from somnobench.records.run import load_entry
+from somnobench.records.study import load_study
+from somnobench.registry.card import DATA_FILE, Card, anonymous_parameters, read_card
+from somnobench.tracking.client import (
+    LONGEST,
+    NOTE,
+    artifacts_at,
+    import_mlflow,
+    mlflow_client,
+    pages,
+    reaching,
+)
+from somnobench.tracking.embedded import MODEL_IN_A_RUN
+from somnobench.tracking.runs import Result
 from somnobench.workspace import Workspace, WorkspaceLike, open_workspace
+from somnobench_models.stages import STAGES
 
 if TYPE_CHECKING:
     from mlflow import MlflowClient
+    from mlflow.entities import LoggedModel
     from mlflow.entities.model_registry import ModelVersion, RegisteredModel
+
+
+_SHOWN = (
+    *(f"{name}{end}" for name in METRICS for end in ("", "_low", "_high")),
+    *(f"f1_{stage}" for stage in STAGES),
+)
+
 
 HISTORY = 100  # the most earlier holders that an alias remembers
 _MODEL_URI = re.compile(r"models:/(?P<name>[^/@]+)(?:@(?P<alias>.+)|/(?P<number>\d+))")
@@ -31,6 +55,133 @@ _COLUMNS = [
     "macro_f1",
     "estimate",
 ]
+
+
+class FilesLost(InputError):
+    """The registry still lists a version whose files have been deleted."""
+
+
+def version_uri(version: "ModelVersion") -> str:
+    return f"models:/{version.name}/{version.version}"
+
+
+def upload(workspace: Workspace, name: str, result: Result, folder: Path) -> "LoggedModel":
+    """As a logged model: a server registers no other files that lie outside a run."""
+    with reaching("MLflow", workspace.tracking_uri):
+        client = mlflow_client(workspace)
+        model = client.create_logged_model(
+            result.experiment_id, name.replace(".", "_"), source_run_id=result.run_id
+        )
+        artifacts_at(workspace, model.artifact_location).log_artifacts(str(folder))
+    return model
+
+
+def discard(workspace: Workspace, model: "LoggedModel") -> None:
+    """Removes an upload that did not become a version, if MLflow lets it."""
+    with suppress(InputError), reaching("MLflow", workspace.tracking_uri):
+        mlflow_client(workspace).delete_logged_model(model.model_id)
+        artifacts_at(workspace, model.artifact_location).delete_artifacts()
+
+
+def download(workspace: Workspace, location: str, folder: Path, file: str = "") -> Path:
+    folder.mkdir(parents=True, exist_ok=True)
+    with reaching("MLflow", workspace.tracking_uri):
+        return Path(artifacts_at(workspace, location).download_artifacts(file, str(folder)))
+
+
+def version_files(workspace: Workspace, version: "ModelVersion", folder: Path) -> Path:
+    return download(workspace, _location(workspace, version), folder)
+
+
+def version_card(workspace: Workspace, version: "ModelVersion") -> Card:
+    with tempfile.TemporaryDirectory() as scratch:
+        file = download(workspace, _location(workspace, version), Path(scratch), DATA_FILE)
+        return read_card(file.parent, version_uri(version))
+
+
+def _location(workspace: Workspace, version: "ModelVersion") -> str:
+    """Where its files are. The `source` of a copied version only names the original."""
+    with reaching("MLflow", workspace.tracking_uri):
+        client = mlflow_client(workspace)
+        location = client.get_model_version_download_uri(version.name, str(version.version))
+        if artifacts_at(workspace, location).list_artifacts():
+            return location
+    lost = f"The files of {version_uri(version)} are no longer at {location}"
+    if not MODEL_IN_A_RUN.search(location):
+        raise FilesLost(f"{lost}. Restore them from a backup, or promote its run again.")
+    try:
+        _rebuild(workspace, version, location)
+    except (InputError, FileNotFoundError, KeyError) as error:
+        raise FilesLost(
+            f"{lost}: `mlflow gc` deleted them with their run. Restore them from a backup, "
+            f"or promote another run. They could not be made again from the stored fit: {error}"
+        ) from error
+    warn(
+        f"`mlflow gc` deleted the files of {version_uri(version)} with their run. "
+        "They have been made again from the stored fit, and give the same probabilities."
+    )
+    return location
+
+
+def _rebuild(workspace: Workspace, version: "ModelVersion", location: str) -> None:
+    """For a version that Somnobench 0.1.0 kept among its run's files."""
+    # These bring torch, which `predict` leaves to the model's own process.
+    from somnobench.registry.package import make_card, package, verify
+    from somnobench.training.stored import load_fit
+
+    storage = workspace.storage
+    study_name, _, entry_id = version.tags["run"].partition("/")
+    study = load_study(storage, study_name)
+    result = Result(version.run_id or "", "", study, load_entry(storage, study_name, entry_id))
+    fit = load_fit(storage, version.tags["fit"])
+    card = make_card(storage, result, [fit])
+    if abs(card.scores["macro_f1"][0] - float(version.tags["macro_f1"])) > 1e-9:
+        raise InputError(f"{card.run} has been trained again, and has other scores now.")
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = Path(scratch) / "packed"
+        package(storage, card, folder)
+        verify(storage, card, folder)
+        with reaching("MLflow", workspace.tracking_uri):
+            artifacts_at(workspace, location).log_artifacts(str(folder))
+
+
+def link_to_run(
+    client: "MlflowClient", model_id: str, result: Result, card: Card, summary: str
+) -> None:
+    """The model gets the run's settings and scores, and tags that say what those scores are."""
+    entities = import_mlflow().entities
+    benchmark = result.entry.benchmark
+    run = client.get_run(result.run_id)
+    client.log_model_params(model_id, anonymous_parameters(run.data.params))
+    tags = {
+        NOTE: summary[:LONGEST],
+        "estimate": card.estimate,
+        "split": benchmark.side,
+        "simulated": str(card.simulated).lower(),
+    }
+    client.set_logged_model_tags(model_id, tags)
+    metrics = []
+    for name in run.data.metrics.keys() & _SHOWN:
+        # MLflow logs a model's metric to its run too. At the same time and step, that adds nothing.
+        point = max(client.get_metric_history(result.run_id, name), key=lambda at: at.timestamp)
+        metric = entities.Metric(
+            name,
+            point.value,
+            point.timestamp,
+            point.step,
+            model_id=model_id,
+            dataset_name=benchmark.dataset,
+            dataset_digest=card.fingerprint,
+        )
+        metrics.append(metric)
+    client.log_batch(result.run_id, metrics)
+    client.log_outputs(result.run_id, [entities.LoggedModelOutput(model_id, step=0)])
+
+
+def link_to_version(client: "MlflowClient", model_id: str, name: str, version: int) -> None:
+    """Without this tag, the model's page says that it is not registered."""
+    versions = json.dumps([{"name": name, "version": version}])
+    client.set_logged_model_tags(model_id, {"mlflow.modelVersions": versions})
 
 
 def check_alias(alias: str) -> str:

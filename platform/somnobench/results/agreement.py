@@ -1,29 +1,38 @@
 """`agreement`: how a run agrees with the scorer, as a validation paper reports it."""
 
+from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from functools import partial
 
 import numpy as np
 import pandas as pd
 
-from somnobench.data.dataset import load_dataset
+from somnobench.data.dataset import Dataset, StoredRecording, load_dataset
+from somnobench.errors import InputError, unknown
 from somnobench.evaluation import metrics
 from somnobench.evaluation.bland_altman import bland_altman
-from somnobench.evaluation.sleep_measures import AT_THE_EDGES
-from somnobench.evaluation.stage_sets import stage_set
-from somnobench.evaluation.statistics import MIN_SUBJECTS, interval
+from somnobench.evaluation.metrics import MIN_SUBJECTS, interval
+from somnobench.evaluation.sleep_measures import AT_THE_EDGES, MINUTES, stage_set
+from somnobench.records.run import Entry
+from somnobench.results.boards import outdated_note
 from somnobench.results.compare import require_complete
-from somnobench.results.groups import group_subjects
-from somnobench.results.night_edges import edge_problem
-from somnobench.results.outdated import outdated_note
-from somnobench.results.review import Confidence, judge_confidence
-from somnobench.results.staged import Staged, read_staged
+from somnobench.results.confidence import Confidence, Staged, judge_confidence, read_staged
 from somnobench.storage import Storage
-from somnobench.tracking.records import Entry
+from somnobench.textfiles import column_key
 from somnobench.tracking.runs import find_result
 from somnobench.training.stored import load_fit
 from somnobench.workspace import WorkspaceLike, open_workspace
 from somnobench_dashboards.wording import Row, plural
+
+NO_VALUE = "(no value)"
+MOST_NUMBERS = 6  # a column with more distinct numbers is cut into ranges
+RANGES = 4
+
+
+LONGEST_IN_BED = 14  # hours
+FEWEST_ALIKE = 3  # nights; two may share a margin by chance
+
 
 WORST = 5
 _BY_STAGE = {
@@ -32,6 +41,92 @@ _BY_STAGE = {
     "precision": metrics.precision,
     "f1": metrics.f1,
 }
+
+
+def group_subjects(dataset: Dataset, column: str, subjects: list[str]) -> pd.Categorical:
+    """Each subject's group. The categories are in the order in which to show them."""
+    heading = _heading(dataset, column)
+    texts = pd.Series([dataset.attributes.get(name, {}).get(heading) for name in subjects])
+    # A value that differs between a subject's nights is stored as "61 / 62".
+    nights = texts.astype(object).fillna("nan").str.split(" / ").explode()
+    numbers = pd.to_numeric(nights, errors="coerce").groupby(level=0).mean()
+    is_numeric = np.isfinite(numbers[texts.notna()]).all()
+    if is_numeric and numbers.nunique() > MOST_NUMBERS:
+        ranges = numbers.groupby(pd.qcut(numbers, RANGES, duplicates="drop"), observed=True)
+        texts = ranges.transform("min").combine(ranges.transform("max"), _range)
+    texts = texts.astype(object)
+    order = (numbers if is_numeric else texts).sort_values(kind="stable").index
+    names = texts.fillna(NO_VALUE)
+    return pd.Categorical(names, categories=names[order].unique())
+
+
+def _range(low: float, high: float) -> str | None:
+    if np.isnan(low):
+        return None
+    return f"{low:g}" if low == high else f"{low:g} to {high:g}"
+
+
+def _heading(dataset: Dataset, column: str) -> str:
+    headings = sorted({name for row in dataset.attributes.values() for name in row})
+    if not headings:
+        raise InputError(
+            f"The dataset {dataset.name!r} has no columns about its subjects, so none is "
+            f"{column!r}. Add it to the manifest, and run the same `somnobench data add` again "
+            "with --keep-columns."
+        )
+    alike = [heading for heading in headings if column_key(heading) == column_key(column)]
+    if column not in headings and len(alike) != 1:
+        hint = unknown("subject column", column, headings)
+        raise InputError(
+            f"{hint} Columns come from the manifest of {dataset.name!r}. To store another, run "
+            "the same `somnobench data add` again with --keep-columns."
+        )
+    return column if column in headings else alike[0]
+
+
+def edge_problem(recordings: Sequence[StoredRecording]) -> str:
+    """Why the wake before and after sleep is not the wake in bed; or "" if nothing shows that."""
+    cohorts = defaultdict(list)
+    for recording in recordings:
+        cohorts[recording.origin.cohort if recording.origin else ""].append(recording)
+    for cohort, own in cohorts.items():
+        if problem := _problem(own):
+            return f"{problem} (in the cohort {cohort!r})" if cohort else problem
+    return ""
+
+
+def _problem(recordings: Sequence[StoredRecording]) -> str:
+    total = plural(len(recordings), "night")
+    trimmed = sum(bool(recording.notes.get("trimmed")) for recording in recordings)
+    if trimmed:
+        return f"Wake was trimmed from {trimmed:,} of {total} by --trim-wake"
+
+    nights = [recording.stages.replace("?", "") for recording in recordings]
+    slept = [night for night in nights if night.strip("0")]
+    before = [len(night) - len(night.lstrip("0")) for night in slept]
+    after = [len(night) - len(night.rstrip("0")) for night in slept]
+    for place, margins in (("before", before), ("after", after)):
+        if (margin := _shared_margin(margins)) is not None:
+            return (
+                f"The nights seem to have come trimmed: {margins.count(margin):,} of {total} "
+                f"have exactly {margin * MINUTES:g} min of wake {place} sleep"
+            )
+
+    hours = np.median([len(night) for night in nights]) * MINUTES / 60
+    if hours > LONGEST_IN_BED:
+        return f"The recordings last about {hours:.0f} hours, far more than the time in bed"
+    return ""
+
+
+def _shared_margin(margins: list[int]) -> int | None:
+    """The epochs of wake at which the nights were cut, if they seem to be."""
+    if len(margins) < FEWEST_ALIKE:
+        return None
+    counts = np.bincount(margins)
+    usual = int(counts.argmax())
+    # Many a recording is stopped at the last awakening, so no wake at all must be the rule.
+    needed = len(margins) * (0.5 if usual else 0.9)
+    return usual if counts[usual] >= max(needed, FEWEST_ALIKE) else None
 
 
 @dataclass(frozen=True)

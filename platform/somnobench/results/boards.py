@@ -1,9 +1,11 @@
 """Which entries can be set side by side, and what the statistics need of each."""
 
-from somnobench.evaluation.metrics import METRICS
-from somnobench.evaluation.noise import Run
-from somnobench.evaluation.statistics import pseudovalues
-from somnobench.tracking.records import Benchmark, Entry
+from collections.abc import Iterable
+
+from somnobench.evaluation.metrics import METRICS, pseudovalues
+from somnobench.evaluation.verdicts import Run
+from somnobench.records.run import Benchmark, Entry
+from somnobench_models.versions import results_version, todays_edition
 
 
 def board_of(entry: Entry) -> Benchmark:
@@ -37,3 +39,29 @@ def run_of(entry: Entry, metric: str) -> Run:
         first_seed=entry.first_seed,
         fold_seeds=entry.fold_seeds,
     )
+
+
+def outdated_note(entries: Iterable[Entry]) -> str | None:
+    """Names the corrected models and counts the fits that a rerun would train, if there are any."""
+    models = set()
+    fits = set()
+    for entry in entries:
+        if not entry.outdated or not entry.finished:
+            continue
+        models |= {name for name, held in entry.versions.items() if held < results_version(name)}
+        if entry.role != "ensemble":  # its fits are those of its members
+            fits.update(entry.finished)
+        for member in entry.members:
+            if member.recipe["model"] in models:
+                fits.update(member.fits)
+    if not models:
+        return None
+    count = "1 fit" if len(fits) == 1 else f"{len(fits)} fits"
+    note = (
+        f"Outdated: {', '.join(sorted(models))} was corrected after these results were trained. "
+        "They are kept as they are. The same command with another --name would train their "
+        f"{count} anew, and reuse each other fit whose recipe and seeds are still the same."
+    )
+    if any(todays_edition(model) for model in models):
+        note += " A recipe file or a run keeps its old settings: for today's, name the model."
+    return note

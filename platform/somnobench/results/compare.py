@@ -6,13 +6,12 @@ from dataclasses import asdict, dataclass
 import pandas as pd
 
 from somnobench.errors import InputError, unknown
-from somnobench.evaluation.metrics import OBJECTIVES
-from somnobench.evaluation.noise import Scope
-from somnobench.evaluation.statistics import MIN_SUBJECTS
-from somnobench.evaluation.verdicts import Outcome, Settlement, Verdict, judge_against
-from somnobench.results.adaptation import answer, ways_table
+from somnobench.evaluation.metrics import MIN_SUBJECTS, OBJECTIVES
+from somnobench.evaluation.verdicts import Outcome, Scope, Settlement, Verdict, judge_against
+from somnobench.records.run import Entry, load_entries
+from somnobench.records.study import Study, load_study
+from somnobench.results.answer import answer, ways_table
 from somnobench.results.boards import board_of, run_of
-from somnobench.tracking.records import Entry, Study, load_entries, load_study
 from somnobench.tracking.runs import deleted_entries, find_result
 from somnobench.workspace import Workspace, WorkspaceLike, open_workspace
 from somnobench_dashboards import caveats, verdicts

@@ -7,10 +7,9 @@ import pandas as pd
 from somnobench.data.dataset import dataset_names
 from somnobench.errors import InputError, unknown
 from somnobench.evaluation.metrics import OBJECTIVES
-from somnobench.results.descriptions import describe
-from somnobench.results.ranking import rank_holdings
-from somnobench.results.scorecards import study_scorecards
-from somnobench.tracking.holdings import Holding
+from somnobench.results.mlflow_pages import describe
+from somnobench.results.ranking import rank_holdings, study_scorecards
+from somnobench.tracking.mlflow_runs import Holding
 from somnobench.tracking.runs import study_holdings, unless_asked_for, warn_of_deletions
 from somnobench.workspace import Workspace, WorkspaceLike, open_workspace
 

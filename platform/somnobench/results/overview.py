@@ -6,10 +6,11 @@ from collections.abc import Sequence
 import pandas as pd
 
 from somnobench.errors import InputError
+from somnobench.records.removal import tombstone_file, unfinished_removal
+from somnobench.records.run import Entry, load_entries
+from somnobench.records.study import Study, load_study, study_names
 from somnobench.results.boards import is_ranked, run_of
 from somnobench.results.status import status_of
-from somnobench.tracking.records import Entry, Study, load_entries, load_study, study_names
-from somnobench.tracking.tombstones import tombstone_file, unfinished_removal
 from somnobench.workspace import Workspace, WorkspaceLike, open_workspace
 
 _EMPTY_ROW: dict[str, object] = {

@@ -8,13 +8,12 @@ import numpy as np
 import pandas as pd
 
 from somnobench.evaluation import metrics
-from somnobench.evaluation.metrics import METRICS, Metric
-from somnobench.evaluation.statistics import Estimate, interval
+from somnobench.evaluation.metrics import METRICS, Estimate, Metric, interval
+from somnobench.records.outline import OutlineRow, OutlineTable, load_outline
+from somnobench.records.run import Entry, load_entries
 from somnobench.results.compare import compare_entries
 from somnobench.results.papers import cell_name
 from somnobench.storage import Storage
-from somnobench.tracking.outline import OutlineRow, OutlineTable, load_outline
-from somnobench.tracking.records import Entry, load_entries
 from somnobench.training.stored import load_fit
 from somnobench_dashboards.reproduction import DIFFERENCE, Reproduction
 from somnobench_models.stages import N_STAGES, STAGES

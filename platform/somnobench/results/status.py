@@ -5,11 +5,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from somnobench.results.outdated import outdated_note
-from somnobench.tracking.forecast import seconds_left
-from somnobench.tracking.lease import is_running
-from somnobench.tracking.records import Entry, Study, load_entries, load_study
-from somnobench.tracking.tombstones import check_not_removed
+from somnobench.records.lock import is_running
+from somnobench.records.removal import check_not_removed
+from somnobench.records.run import Entry, load_entries
+from somnobench.records.study import Study, load_study, seconds_left
+from somnobench.results.boards import outdated_note
 from somnobench.workspace import Workspace, WorkspaceLike, open_workspace
 
 

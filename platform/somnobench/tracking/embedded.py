@@ -15,8 +15,8 @@ from urllib.request import url2pathname
 
 from filelock import FileLock
 
+from somnobench.records.study import load_studies
 from somnobench.storage import Storage, replacing
-from somnobench.tracking.records import load_studies
 from somnobench.workspace import Workspace, own_database, sqlite_file
 
 # Where version 0.1.0 kept a registered model: among its run's files, which `mlflow gc` deletes.

@@ -3,16 +3,10 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-from somnobench.tracking.client import (
-    artifacts_at,
-    is_server,
-    mlflow_client,
-    reaching,
-    search_runs,
-)
+from somnobench.records.removal import Tombstone
+from somnobench.tracking.client import artifacts_at, is_server, mlflow_client, reaching, search_runs
 from somnobench.tracking.embedded import artifact_root, located
-from somnobench.tracking.receipts import forget_receipts
-from somnobench.tracking.tombstones import Tombstone
+from somnobench.tracking.mlflow_runs import forget_receipts
 from somnobench.workspace import Workspace, own_database, sqlite_file
 
 if TYPE_CHECKING:

@@ -6,18 +6,11 @@ import time
 from typing import Protocol
 
 from somnobench.errors import DamagedFile, StorageError, warn
+from somnobench.records.lock import AlreadyRunning, holding, separate_if_copy
+from somnobench.records.run import Entry, load_entries, save_entry
+from somnobench.records.study import Study, load_study, save_study
 from somnobench.tracking.client import first_line
-from somnobench.tracking.lease import AlreadyRunning, holding
 from somnobench.tracking.mlflow_copy import MlflowCopy
-from somnobench.tracking.ownership import separate_if_copy
-from somnobench.tracking.records import (
-    Entry,
-    Study,
-    load_entries,
-    load_study,
-    save_entry,
-    save_study,
-)
 from somnobench.workspace import Workspace
 
 log = logging.getLogger("somnobench")

@@ -6,13 +6,12 @@ from contextlib import suppress
 from functools import cached_property
 
 from somnobench.errors import DamagedFile
+from somnobench.records.lock import claim
+from somnobench.records.run import Entry
+from somnobench.records.study import Study
 from somnobench.storage import digest
-from somnobench.tracking.client import experiment_for
-from somnobench.tracking.holdings import HeldRun, ask_mlflow, study_revision
-from somnobench.tracking.notes import first_note
-from somnobench.tracking.ownership import claim
-from somnobench.tracking.receipts import PARENT
-from somnobench.tracking.records import Entry, Study
+from somnobench.tracking.client import experiment_for, first_note
+from somnobench.tracking.mlflow_runs import PARENT, HeldRun, ask_mlflow, study_revision
 from somnobench.tracking.run_files import log_files
 from somnobench.tracking.run_store import Change, Input, Point, open_store
 from somnobench.workspace import Workspace

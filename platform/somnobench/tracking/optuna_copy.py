@@ -9,14 +9,14 @@ from optuna.distributions import json_to_distribution
 from optuna.study import StudyDirection
 from optuna.trial import FrozenTrial, TrialState
 
+from somnobench.records.run import Entry, load_entries
+from somnobench.records.study import Definition, Study
 from somnobench.tracking.client import (
     connect_arguments,
     connect_database,
     creating_tables,
     reaching,
 )
-from somnobench.tracking.definition import Definition
-from somnobench.tracking.records import Entry, Study, load_entries
 from somnobench.workspace import Workspace
 
 optuna.logging.set_verbosity(optuna.logging.ERROR)

@@ -11,13 +11,13 @@ import pandas as pd
 import pyarrow as pa
 import yaml
 
-from somnobench.evaluation.metrics import METRICS, all_scores
-from somnobench.evaluation.statistics import interval
+from somnobench.evaluation.metrics import METRICS, all_scores, interval
+from somnobench.records.run import Entry
+from somnobench.records.searched import traced_recipe
+from somnobench.records.study import Study
 from somnobench.storage import Storage
-from somnobench.tracking.records import Entry, Study
 from somnobench.tracking.run_files import Content
 from somnobench.tracking.run_store import Point
-from somnobench.tracking.tuned import traced_recipe
 from somnobench.training.predictions import prediction_batches, prediction_parts, write_tables
 from somnobench.training.stored import Fit
 from somnobench_dashboards.artifacts import confusion_svg, subjects_svg

@@ -4,10 +4,11 @@ from contextlib import AbstractContextManager, nullcontext
 from typing import NamedTuple
 
 from somnobench.errors import InputError, skip_unreadable, warn
+from somnobench.records.run import Entry, load_entries
+from somnobench.records.study import Study, load_studies, load_study
 from somnobench.tracking.client import reaching
-from somnobench.tracking.holdings import Holding, ask_mlflow, read_sqlite
 from somnobench.tracking.mirror import catch_up
-from somnobench.tracking.records import Entry, Study, load_entries, load_studies, load_study
+from somnobench.tracking.mlflow_runs import Holding, ask_mlflow, read_sqlite
 from somnobench.workspace import Workspace
 
 MIN_PREFIX = 6

@@ -9,16 +9,16 @@ import pandas as pd
 from somnobench.evaluation.metrics import METRICS, OBJECTIVES, confusion
 from somnobench.storage import Storage, digest
 from somnobench.training.phases import PhaseResult
-from somnobench.training.predictions import prediction_parts, read_columns, record
-from somnobench.training.samples import SAMPLE_FILE, Sample, read_sample
-from somnobench.training.spec import FitSpec
-from somnobench.training.stored import (
-    BLEND_PREFIX,
-    PREDICTIONS_FILE,
-    PROBABILITIES,
-    Fit,
-    save_fit,
+from somnobench.training.predictions import (
+    SAMPLE_FILE,
+    Sample,
+    prediction_parts,
+    read_columns,
+    read_sample,
+    record,
 )
+from somnobench.training.spec import FitSpec
+from somnobench.training.stored import BLEND_PREFIX, PREDICTIONS_FILE, PROBABILITIES, Fit, save_fit
 from somnobench_models.ensemble import combine
 
 

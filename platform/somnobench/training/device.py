@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from somnobench.training.readings import Readings
+from somnobench.training.nights import Readings
 from somnobench.training.spec import Precision
 
 T = TypeVar("T")

@@ -3,29 +3,102 @@
 import io
 import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from pydantic import BaseModel
 
-from somnobench.evaluation.metrics import METRICS, OBJECTIVES
+from somnobench.evaluation.metrics import METRICS, OBJECTIVES, Metric, confusion
 from somnobench.storage import Storage, digest
-from somnobench.training.inner import group_confusions, held_out_confusion
+from somnobench.training.cost import Meter
 from somnobench.training.nights import Night, Nights
 from somnobench.training.spec import FitSpec, derive_seed
-from somnobench.training.stopping import OutOfRace, is_hopeless
 from somnobench.training.trainer import Trainer
-from somnobench.training.usage import Meter
-from somnobench.training.warm import as_frozen
+from somnobench.training.warm_start import as_frozen
+from somnobench_dashboards.wording import plural
 from somnobench_models.preprocessing.any_channel import vote
 from somnobench_models.settings import Phase
 from somnobench_models.stager import Stager
+from somnobench_models.stages import N_STAGES
+
+MOST_GROUPS = 5
+BLOCK_EPOCHS = 20
+
+
+LONG_FIT_PASSES = 8  # shorter curves are too coarse to extrapolate
+STARTED_KAPPA = 0.2  # a curve below this may belong to a slow starter, and says nothing yet
+MARGIN = 0.03  # for what a rate that falls to zero gains in the last passes
+SUBJECT_NOISE = 0.04  # by how much two equal recipes can differ on one subject
+
 
 Matrix = list[list[int]]
 Audit = Callable[[], Matrix]
 _ENCODER_WEIGHTS = ("network.encoder.", "network.epoch_head.")
+
+
+# Scores the inner validation subjects in groups, so that some can judge a pass that others picked.
+# The score of the best pass is a maximum, and flatters a noisy learner more than a steady one.
+
+
+def group_confusions(inner: Nights, label: Callable[[Night], np.ndarray]) -> np.ndarray:
+    """(groups, 5, 5). A lone subject makes two groups, of alternate blocks of epochs."""
+    subjects = sorted({night.subject for night in inner.nights})
+    count = max(2, min(MOST_GROUPS, len(subjects)))
+    group_of = {subject: place % count for place, subject in enumerate(subjects)}
+    matrices = np.zeros((count, N_STAGES, N_STAGES), np.int64)
+    for night in inner.nights:
+        labels = inner.labels[night.start : night.stop]
+        stages = label(night)
+        if len(subjects) > 1:
+            matrices[group_of[night.subject]] += confusion(labels, stages)
+            continue
+        even = np.arange(len(labels)) // BLOCK_EPOCHS % 2 == 0
+        matrices[0] += confusion(labels[even], stages[even])
+        matrices[1] += confusion(labels[~even], stages[~even])
+    return matrices
+
+
+def held_out_confusion(matrices: np.ndarray, metric: Metric) -> np.ndarray:
+    """(passes, groups, 5, 5) > the sum of each group's confusion at the others' best pass."""
+    passes, groups = matrices.shape[:2]
+    others = matrices.sum(1, keepdims=True) - matrices
+    latest_first = metric(others)[::-1]  # a tie goes to the later pass
+    picked = passes - 1 - latest_first.argmax(0)
+    return matrices[picked, np.arange(groups)].sum(0)
+
+
+class OutOfRace(Exception):
+    """The fit was given up after `passes`, with its best score `shortfall` below the bar."""
+
+    def __init__(self, passes: int, shortfall: float) -> None:
+        super().__init__(
+            f"stopped after {plural(passes, 'pass')}, {shortfall:.3f} below the leader"
+        )
+        self.passes = passes
+        self.shortfall = shortfall
+
+
+def is_hopeless(
+    curve: Sequence[Mapping[str, float]], passes: int, metric: str, bar: float, subjects: int
+) -> bool:
+    """Whether the fit would miss `bar` even if it went on rising as fast as it lately has.
+
+    `subjects` counts those behind the curve. No fit is judged before half of its passes, or before
+    it has begun to learn.
+    """
+    done = len(curve)
+    if passes < LONG_FIT_PASSES or 2 * done < passes:
+        return False
+    if max(point["kappa"] for point in curve) < STARTED_KAPPA:
+        return False
+    scores = [point[metric] for point in curve]
+    best = max(scores)
+    lately = range(1, done // 2 + 1)
+    slope = max((best - max(scores[:-back])) / back for back in lately)
+    margin = MARGIN + SUBJECT_NOISE / subjects**0.5
+    return best + slope * (passes - done) + margin < bar
 
 
 class PhaseResult(BaseModel):

@@ -1,17 +1,22 @@
 """Finished fits in storage. Their record is written last, so a fit is there whole or not at all."""
 
 import io
+from collections.abc import Sequence
+from functools import cache
+from statistics import median_high
 
 import numpy as np
 import pandas as pd
 from pydantic import BaseModel
 
+from somnobench.data.dataset import load_dataset
 from somnobench.errors import DamagedFile
-from somnobench.parsing import parse_record
-from somnobench.storage import Storage, digest
+from somnobench.evaluation.splits import Split
+from somnobench.storage import Storage, digest, parse_record
+from somnobench.training.cost import Usage
 from somnobench.training.phases import Matrix, PhaseResult
 from somnobench.training.spec import FitSpec
-from somnobench.training.usage import Usage
+from somnobench.training.warm_start import load_start
 from somnobench_models.stages import STAGES
 
 FORMAT = 2  # 1 has no `spec.version`, which was 1 for every model
@@ -124,3 +129,46 @@ def read_probe(storage: Storage, fit: Fit) -> tuple[np.ndarray, np.ndarray]:
     """A final fit's probe (noise, not a patient's), and the probabilities that it gave for it."""
     probe = np.load(io.BytesIO(read_file(storage, fit, PROBE_FILE)))
     return probe["signals"], probe["probabilities"]
+
+
+def refit_spec(spec: FitSpec, advisers: Sequence[Fit]) -> FitSpec:
+    """Each phase keeps its schedule, and ends at the median pass that `advisers` picked."""
+    stop_after = {
+        name: 1 + median_high(fit.phases[name].picked for fit in advisers)
+        for name in spec.recipe.active_phases
+    }
+    everyone = sorted(spec.split.train + spec.split.inner)
+    split = Split(train=tuple(everyone), inner=(), scored=spec.split.scored)
+    return spec.replaced(split=split, stop_after=stop_after, audit=False)
+
+
+def await_fit(storage: Storage, key: str) -> Fit:
+    """A fit that a worker has reported, once all of its files can be seen."""
+    folder = f"fits/{key}"
+    fit = storage.patiently(f"{folder}/fit.json", lambda: load_fit(storage, key))
+    if not storage.is_remote:
+        for name in fit.files:
+            storage.appears(f"{folder}/{name}")
+    return fit
+
+
+def await_inputs(storage: Storage, spec: FitSpec) -> None:
+    """What never appears is left for the fit to name."""
+    if storage.is_remote:
+        return
+    if spec.recipe.code:
+        storage.appears(f"code/{spec.recipe.code}.json")
+    if spec.recipe.init and storage.appears(f"starts/{spec.recipe.init}.json"):
+        storage.appears(f"starts/{load_start(storage, spec.recipe.init).weights}.safetensors")
+    for source in (spec.source, spec.transfer):
+        if source:
+            _await_dataset(storage, source.dataset)
+
+
+@cache
+def _await_dataset(storage: Storage, name: str) -> None:
+    if not storage.appears(f"datasets/{name}.json"):
+        return
+    for recording in load_dataset(storage, name).recordings:
+        if not storage.appears(f"signals/{recording.signals}.npy"):
+            return

@@ -2,6 +2,7 @@
 
 import math
 import tempfile
+from collections import defaultdict
 from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
@@ -10,26 +11,107 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from somnobench.training import spool
 from somnobench.training.augment import augment
-from somnobench.training.carrying import Carried
 from somnobench.training.contrastive import Contrast, contrastive_loss
-from somnobench.training.convolutions import Float32WeightGradients
 from somnobench.training.device import autocast, gatherer, one_ahead, to_device
-from somnobench.training.nights import Night, Nights
-from somnobench.training.optimizer import make_optimizer, rate_factor, start_at_rest
-from somnobench.training.readings import Readings
-from somnobench.training.recurrence import keep_in_float32, needs_float32
+from somnobench.training.nights import Night, Nights, Readings
 from somnobench.training.sampling import Batch, draw_spans, make_batch, split_batches
 from somnobench.training.spec import Precision
+from somnobench.training.torch_fixes import Float32WeightGradients, keep_in_float32, needs_float32
+from somnobench.training.view_cache import MOST_HELD_BYTES, spooled
 from somnobench_models.losses import class_weights, loss_divisor, stage_loss
-from somnobench_models.network import DirectLearner, Window
+from somnobench_models.network import DirectLearner, Network, Window
 from somnobench_models.precision import without_tf32
 from somnobench_models.preprocessing.any_channel import vote
 from somnobench_models.recipe import is_users
 from somnobench_models.settings import Phase
 from somnobench_models.stager import Stager
 from somnobench_models.stages import N_STAGES
+
+ONE_CYCLE_WARMUP = 0.2
+
+
+def rate_factor(phase: Phase, progress: float) -> float:
+    """The factor of the phase's rate when the share `progress` of it is done."""
+    warmup = phase.warmup or (ONE_CYCLE_WARMUP if phase.schedule == "one-cycle" else 0)
+    if progress < warmup:
+        return progress / warmup
+    if phase.schedule == "steps":
+        reached = [factor for share, factor in sorted(phase.steps) if progress >= share]
+        return reached[-1] if reached else 1
+    if phase.schedule == "constant":
+        return 1
+    return (1 + math.cos(math.pi * (progress - warmup) / (1 - warmup))) / 2
+
+
+def is_trained(name: str, phase: Phase) -> bool:
+    """Whether the phase trains the parameter of this name."""
+    if name.startswith("encoder."):
+        return not phase.frozen_encoder
+    if name.startswith("epoch_head."):
+        return phase.scope == "encoder"
+    return phase.scope != "encoder"
+
+
+def make_optimizer(network: Network, phase: Phase) -> torch.optim.Optimizer:
+    """Covers the parameters that the phase trains. Groups marked "scheduled" follow the rate."""
+    regularized = {id(parameter) for parameter in network.regularized()}
+    members = defaultdict(list)
+    for name, parameter in network.named_parameters():
+        if parameter.requires_grad and is_trained(name, phase):
+            own_rate = name.startswith("encoder.") and phase.encoder_lr is not None
+            has_l2 = id(parameter) in regularized
+            members[own_rate, has_l2].append(parameter)
+    groups = [
+        {
+            "params": parameters,
+            "lr": phase.encoder_lr if own_rate else phase.lr,
+            "weight_decay": phase.weight_decay + (phase.l2 if has_l2 else 0),
+            "scheduled": not own_rate,
+        }
+        for (own_rate, has_l2), parameters in members.items()
+    ]
+    if phase.optimizer == "sgd":
+        return torch.optim.SGD(groups, momentum=phase.momentum, fused=True)
+    kind = torch.optim.AdamW if phase.optimizer == "adamw" else torch.optim.Adam
+    amsgrad = phase.optimizer == "amsgrad"
+    return kind(groups, betas=(phase.momentum, 0.999), amsgrad=amsgrad, fused=True)
+
+
+def start_at_rest(optimizer: torch.optim.SGD) -> None:
+    """Fused SGD leaves its momentum uninitialised if its first step is skipped for an overflow."""
+    for group in optimizer.param_groups:
+        for parameter in group["params"]:
+            optimizer.state[parameter]["momentum_buffer"] = torch.zeros_like(parameter)
+
+
+class Carried:
+    """Hands each window the state in which the batch before left its night, or else zeros.
+
+    Gradients stop at a window's start. It lasts for one pass, so no checkpoint needs to hold it.
+    """
+
+    def __init__(self, window: Window, device: torch.device) -> None:
+        self.window = window
+        self.device = device
+        self.spans = np.zeros((0, 3), np.int64)
+        self.state = torch.zeros(0, window.state, device=device)
+
+    def state_for(self, spans: np.ndarray) -> Tensor:
+        """The spans of a batch > the state at their starts (windows, state)."""
+        if not self.window.state or not len(self.spans):
+            return self.state.new_zeros(len(spans), self.window.state)
+        first, night = spans[:, 0, None], spans[:, 1, None]
+        earlier_first, earlier_night = self.spans[:, 0], self.spans[:, 1]
+        follows = (first - earlier_first == self.window.length) & (night == earlier_night)
+        earlier = to_device(follows.argmax(1), self.device)
+        continues = to_device(follows.any(1, keepdims=True), self.device)
+        return torch.where(continues, self.state[earlier], 0)
+
+    def keep(self, spans: np.ndarray, state: Tensor) -> None:
+        """Notes the state at the ends of a batch's windows."""
+        self.spans = spans
+        self.state = state.detach().float()
 
 
 class Diverged(ArithmeticError):
@@ -152,14 +234,14 @@ class Trainer:
     def _all_windows(self, spans: np.ndarray) -> tuple[Tensor, Tensor]:
         """The features and labels that a direct learner takes. Many are mapped from a file."""
         length = self.window.length  # whole nights stay together, to be padded to one length
-        most = length and max(2, spool.MOST_HELD_BYTES // (self.data.inputs[:1].nbytes * length))
+        most = length and max(2, MOST_HELD_BYTES // (self.data.inputs[:1].nbytes * length))
         if not most or len(spans) <= most:
             batch, x = self._load(spans)
             return self._features(x), torch.from_numpy(batch.labels[:, 0])
         parts = split_batches(spans, most)
         labels = [make_batch(self.data, self.window, part).labels[:, 0].copy() for part in parts]
         features = (self._features(self._load(part)[1]) for part in parts)
-        return spool.spooled(features, self.scratch), torch.from_numpy(np.concatenate(labels))
+        return spooled(features, self.scratch), torch.from_numpy(np.concatenate(labels))
 
     def _load(self, spans: np.ndarray) -> tuple[Batch, Tensor]:
         batch = make_batch(self.data, self.window, spans)

@@ -7,8 +7,7 @@ import numpy as np
 
 from somnobench.data.dataset import Dataset, channel_of, load_signals
 from somnobench.storage import Storage, digest
-from somnobench.training.view_cache import cached_view
-from somnobench.training.view_owners import mark_view
+from somnobench.training.view_cache import cached_view, mark_view
 from somnobench_models.preprocessing.any_channel import AnyChannel
 from somnobench_models.preprocessing.spectra import N_FEATURES
 from somnobench_models.screening import epoch_features, has_signal

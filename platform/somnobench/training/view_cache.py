@@ -9,9 +9,10 @@ import json
 import math
 import os
 import shutil
+import tempfile
 import time
 import zlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
@@ -21,17 +22,38 @@ from pathlib import Path
 from threading import Event
 
 import numpy as np
+import torch
 from filelock import FileLock, Timeout
 from rich import filesize
+from torch import Tensor
 
 from somnobench.errors import StorageError
 from somnobench.storage import replacing
+
+_SEPARATOR = ".of-"
+
 
 MOST_PIECES = 128
 LEAST_PIECE_EPOCHS = 500
 # A file that nothing has written to is trusted for this long. Then it is read and checked again.
 TRUST_SECONDS = 24 * 3600
 _BLOCK_BYTES = 1 << 22
+
+
+MOST_HELD_BYTES = 1 << 26  # of a direct learner's windows; more than that go through a file
+
+
+def mark_view(cache: Path, key: str, fingerprint: str) -> None:
+    mark = cache / "views" / f"{key}{_SEPARATOR}{fingerprint}"
+    with suppress(OSError):  # a view with no mark is removed with any dataset
+        if not mark.exists():
+            mark.parent.mkdir(parents=True, exist_ok=True)
+            mark.touch()
+
+
+def owner_in(file_name: str) -> str:
+    """The fingerprint that a mark names. Empty for any other file."""
+    return file_name.partition(_SEPARATOR)[2]
 
 
 @dataclass(frozen=True)
@@ -263,3 +285,15 @@ class _ViewFile:
     def _delete_marks(self) -> None:
         for mark in self.folder.glob("*.done"):
             mark.unlink()
+
+
+def spooled(parts: Iterable[Tensor], folder: Path) -> Tensor:
+    """The parts end to end, on the CPU. Writing to it changes only the writer's pages."""
+    rows = 0
+    with tempfile.TemporaryFile(dir=folder) as file:
+        for part in parts:
+            values = part.detach().float().cpu().contiguous().numpy()
+            file.write(values.data)
+            rows += len(values)
+        file.flush()
+        return torch.from_numpy(np.memmap(file, np.float32, "c", shape=(rows, *values.shape[1:])))

@@ -6,28 +6,38 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from somnobench.data.layouts import bids, hmc, isruc, nsrr, people, plain, sleep_edf, tables, ucddb
+from somnobench.data.layouts import people
 from somnobench.data.layouts.base import Choices, Folder, Source, folded, list_files
-from somnobench.data.layouts.manifests import find_manifest, from_manifest
-from somnobench.data.layouts.participants import (
+from somnobench.data.layouts.cohorts import HMC, ISRUC, NSRR, SLEEP_EDF, UCDDB
+from somnobench.data.layouts.folders import (
+    BIDS,
+    PLAIN,
+    TABLES,
+    TABLES_LAYOUT,
+    lists_tables,
+    tables_from_manifest,
+)
+from somnobench.data.layouts.manifests import (
     clues_in_tables,
+    find_manifest,
     find_participants,
+    from_manifest,
     with_participants,
 )
 from somnobench.data.signals.formats import READERS, is_edf
 from somnobench.errors import InputError, unknown, warn
 
 LAYOUTS = {  # in the order in which they are tried
-    "tables": tables.LAYOUT,
-    "bids": bids.LAYOUT,
-    "sleep-edf": sleep_edf.LAYOUT,
-    "nsrr": nsrr.LAYOUT,
-    "isruc": isruc.LAYOUT,
-    "hmc": hmc.LAYOUT,
-    "ucddb": ucddb.LAYOUT,
-    "plain": plain.LAYOUT,
+    "tables": TABLES,
+    "bids": BIDS,
+    "sleep-edf": SLEEP_EDF,
+    "nsrr": NSRR,
+    "isruc": ISRUC,
+    "hmc": HMC,
+    "ucddb": UCDDB,
+    "plain": PLAIN,
 }
-_OWN_LAYOUTS = ("plain", "bids", tables.NAME)  # the others are cohorts whose people are known
+_OWN_LAYOUTS = ("plain", "bids", TABLES_LAYOUT)  # the others are cohorts whose people are known
 
 
 @dataclass(frozen=True)
@@ -50,8 +60,8 @@ def _folder(path: Path, choices: Choices) -> Folder:
 
 def _listed(folder: Folder, manifest: Path, layout: str) -> Found:
     basis = f"the column {folder.choices.subject_column or 'subject'!r} of {manifest.name}"
-    if layout == tables.NAME or tables.lists_tables(manifest):
-        return Found(tables.NAME, tables.from_manifest(folder, manifest), basis, manifest)
+    if layout == TABLES_LAYOUT or lists_tables(manifest):
+        return Found(TABLES_LAYOUT, tables_from_manifest(folder, manifest), basis, manifest)
     return Found("plain", from_manifest(folder, manifest), basis, manifest)
 
 
@@ -71,7 +81,7 @@ def _warn_of_rest(folder: Folder, found: Found) -> None:
 
 
 def _detect(folder: Folder, path: Path, layout: str) -> Found:
-    manifest = find_manifest(folder) if layout in ("auto", "plain", tables.NAME) else None
+    manifest = find_manifest(folder) if layout in ("auto", "plain", TABLES_LAYOUT) else None
     names = [layout] if layout != "auto" else list(LAYOUTS)
     if manifest:
         attempts: Iterable[Found] = [_listed(folder, manifest, layout)]

@@ -11,8 +11,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from somnobench.data.layouts.base import Source, folded
-from somnobench.data.layouts.names import bare_id
+from somnobench.data.layouts.base import Source, bare_id, folded
 from somnobench.data.signals.formats import is_edf
 from somnobench.errors import InputError
 from somnobench.textfiles import column_key, read_text

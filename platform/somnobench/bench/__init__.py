@@ -1,0 +1,1 @@
+"""Studies of fixed recipes: `bench`, `ablate`, `adapt` and `reproduce`."""

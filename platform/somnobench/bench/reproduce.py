@@ -1,0 +1,165 @@
+"""`reproduce`: a paper's experiments as one study."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Unpack
+
+import pandas as pd
+
+from somnobench.bench.bench import bench_options
+from somnobench.bench.paper_data import find_cohorts
+from somnobench.bench.paper_runs import PARTS, Design, Run
+from somnobench.data.dataset import Dataset, load_dataset, save_dataset, without_last
+from somnobench.errors import InputError, unknown
+from somnobench.execution.driver import run_study
+from somnobench.records.outline import Outline, save_outline
+from somnobench.records.study import Study
+from somnobench.results.papers import Paper, load_paper
+from somnobench.results.report import check_report_path, report
+from somnobench.results.reproduction import reproduction_of
+from somnobench.storage import Storage, digest
+from somnobench.studies.dry_run import preview_runs
+from somnobench.studies.options import StudyOptions
+from somnobench.studies.plan import Plan
+from somnobench.studies.request import Request, as_begun
+from somnobench.studies.result import StudyResult, results_of
+from somnobench.studies.runs import make_entry, make_specs
+from somnobench.studies.snapshot import todays_kit
+from somnobench.workspace import WorkspaceLike, open_workspace
+from somnobench_dashboards.reproduction import as_lines, departure_lists
+from somnobench_models.recipe import canonical
+
+_THE_PAPERS = {"variant", "channels", "init", "freeze"}  # settings that --set cannot change
+
+
+@dataclass(kw_only=True)
+class ReproduceRequest(Request):
+    runs: list[Run]  # the paper's own model comes first
+    outline: Outline
+
+
+class ReproducePlan(Plan):
+    def __init__(self, storage: Storage, study: Study, request: ReproduceRequest) -> None:
+        super().__init__(storage, study)
+        self.main = request.runs[0].name
+        save_outline(storage, study.name, request.outline)
+        for run in request.runs:
+            specs = make_specs(
+                storage,
+                study,
+                request.dataset,
+                run.recipe,
+                run.folds,
+                audit=run.audit or study.definition.audit_selection,
+                final=len(run.folds.splits) == 1,
+            )
+            entry = make_entry(storage, study, run.name, run.variant, run.recipe, run.folds)
+            self.schedule(entry, specs)
+
+    def conclude(self) -> None:
+        """Nothing is chosen: the study stands for the paper's model, whatever beats it."""
+        self.study.winner = self.main if self.entries[self.main].complete else None
+
+
+@dataclass(frozen=True)
+class ReproductionResult(StudyResult):
+    faithful: bool = False  # whether data, recipe and folds are the paper's
+    departures: tuple[str, ...] = ()
+    left_out: tuple[str, ...] = ()
+    # A row for each figure: table, row, entry, measure, ours, ci, published, inside and audit.
+    figures: pd.DataFrame = field(default_factory=pd.DataFrame)
+
+
+def _as_cut(storage: Storage, dataset: Dataset, paper: Paper, like: Sequence[str]) -> Dataset:
+    """The paper's cut is for its own nights, and for those that are said to be like them."""
+    cohorts = find_cohorts(storage, dataset, paper, like)
+    if not like and not any(cohort.genuine for cohort in cohorts.values()):
+        return dataset
+    cut = without_last(dataset, paper.drop_last)
+    if cut.fingerprint == dataset.fingerprint:
+        return dataset
+    return cut.model_copy(update={"name": f"{dataset.name}-cut"})
+
+
+def reproduce(
+    paper: str,
+    *,
+    data: str,
+    output: str | Path | None = None,
+    only: Sequence[str] = (),
+    like: Sequence[str] = (),
+    audit_selection: bool = False,
+    workspace: WorkspaceLike = None,
+    **options: Unpack[StudyOptions],
+) -> ReproductionResult:
+    """Runs the experiments of the paper of a model, and sets our figures beside its own.
+
+    `only` names the parts to run besides the main table. Each item of `like` is "DATASET" or
+    "DATASET:COLUMN=VALUE", and says which of the paper's datasets these subjects stand for.
+    """
+    stated = load_paper(canonical(paper))
+    options = bench_options(options)
+    parts = sorted({only} if isinstance(only, str) else set(only))
+    like = [like] if isinstance(like, str) else list(like)
+    if strangers := set(parts).difference(PARTS):
+        raise unknown("part of a paper", min(strangers), PARTS)
+    if chosen := _THE_PAPERS.intersection(options["settings"]):
+        raise InputError(f"The paper decides {min(chosen)}. Leave out that --set, or use `bench`.")
+    if output is not None:
+        check_report_path(output)
+    home = open_workspace(workspace)
+    added = load_dataset(home.storage, data)
+    dataset = _as_cut(home.storage, added, stated, like)
+    cohorts = find_cohorts(home.storage, dataset, stated, like)
+    own: dict[str, Any] = {"only": parts, "like": like, "audit_selection": audit_selection}
+
+    def build(stored: Study | None) -> ReproduceRequest:
+        kit = stored.kit if stored else todays_kit()
+        design = Design(stated, dataset, cohorts, parts or PARTS, options, kit)
+        models = {run.name: digest(run.recipe.content())[:8] for run in design.runs}
+        outline = design.outline
+        notes = as_lines(departure_lists(outline.changes, outline.departures, outline.left_out))
+        if dataset is not added:
+            notes.append(
+                f"As in the paper, the last {stated.drop_last} epochs of each night are not "
+                f"scored. That makes the dataset {dataset.name}, which shares the signals."
+            )
+        return ReproduceRequest(
+            kind="reproduce",
+            words=[stated.model],
+            stem=f"reproduce-{stated.model}",
+            dataset=dataset,
+            options=options,
+            kit=kit,
+            own=own,
+            particulars=own | {"models": models},
+            notes=notes,
+            runs=design.runs,
+            outline=outline,
+        )
+
+    request = as_begun(home.storage, "reproduce", dataset, options, build)
+    outline = request.outline
+    said: dict[str, Any] = {
+        "name": request.name,
+        "faithful": not outline.changes,
+        "departures": (*outline.changes, *outline.departures),
+        "left_out": tuple(outline.left_out),
+    }
+    if options["dry_run"]:
+        runs = [(run.recipe, run.folds) for run in request.runs]
+        return ReproductionResult(**said, preview=preview_runs(request, runs))
+    if dataset is not added:
+        save_dataset(home.storage, dataset)
+    study = run_study(home, request, lambda study: ReproducePlan(home.storage, study, request))
+    found = reproduction_of(home.storage, study.name)
+    assert found
+    if output is not None:
+        report(output, study=study.name, workspace=home)
+    return ReproductionResult(
+        **said,
+        leaderboard=results_of(home, study.name),
+        summary=(found.answer,),
+        figures=found.figures,
+    )

@@ -1,1 +1,0 @@
-"""Hypnograms in text: one reader for any table, and what some programs add to it."""

@@ -1,0 +1,109 @@
+"""`doctor`: checks of the stores, the cluster and its devices."""
+
+import math
+import uuid
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, Unpack
+
+import pandas as pd
+
+from somnobench.errors import InputError, redact, unknown
+from somnobench.studies.options import ResourceOptions, StudyOptions, checked, with_resources
+from somnobench.workspace import WorkspaceLike, open_workspace
+from somnobench_dashboards.wording import plural
+
+if TYPE_CHECKING:
+    from somnobench.doctor.nodes import Examined
+
+
+def doctor(
+    *,
+    train: bool = False,
+    precision: str = "auto",
+    models: Sequence[str] | None = None,
+    workspace: WorkspaceLike = None,
+    **options: Unpack[ResourceOptions],
+) -> pd.DataFrame:
+    """A row (check, ok, detail) for each of the checks that precede a study.
+
+    With `train`, a row follows for each of `models` (by default all) on each device of the cluster:
+    a few steps in `precision`, held to those of this CPU. It takes the options about resources.
+    """
+    from somnobench.execution.driver import check_mlflow, check_optuna, working
+    from somnobench.execution.progress import Display
+
+    if not train and (precision != "auto" or models is not None):
+        raise InputError("--precision and --models say what --train does. Give --train too.")
+    home = open_workspace(workspace)
+    resources = with_resources(options) | checked(StudyOptions, {"precision": precision})
+    names = _models_to_train(models) if train else []
+    trained: list[dict[str, Any]] = []
+
+    def storage() -> str:
+        name = f"probes/{uuid.uuid4().hex}"
+        home.storage.write(name, b"")
+        home.storage.delete(name)
+        return home.storage.describe("")
+
+    def ray() -> str:
+        display = Display(resources["progress"])
+        with working(home, resources, "doctor") as workers:
+            found = workers.capacity
+            if train:
+                from somnobench.doctor.nodes import examine
+
+                chosen: Any = found.precision if precision == "auto" else precision
+                for examined in examine(found, names, chosen, display.say):
+                    trained.append(_training_row(examined, chosen))
+        if train and not trained:
+            raise InputError("No node can run a trial now, so none was tried. Start a worker.")
+        place = "embedded" if workers.embedded else workers.address
+        summary = (
+            f"{place}: {plural(found.nodes, 'node')}, {plural(found.slots, 'trial')} at a time, "
+            f"each on {found.cpus} CPU and {found.gpus:g} GPU, in {found.precision}."
+        )
+        return " ".join([summary, *found.notes])
+
+    checks: dict[str, Callable[[], str]] = {
+        "storage": storage,
+        "MLflow": lambda: check_mlflow(home),
+        "Optuna": lambda: check_optuna(home),
+        "Ray": ray,
+    }
+    rows = []
+    for name, check in checks.items():
+        try:
+            rows.append({"check": name, "ok": True, "detail": redact(check())})
+        except (InputError, OSError) as error:
+            rows.append({"check": name, "ok": False, "detail": redact(str(error))})
+    return pd.DataFrame(rows + trained)
+
+
+def _models_to_train(models: Sequence[str] | None) -> list[str]:
+    from somnobench.doctor.device_check import MODELS
+
+    given = [models] if isinstance(models, str) else models or MODELS
+    names = list(dict.fromkeys(name.lower() for name in given))
+    for name in names:
+        if name not in MODELS:
+            raise unknown("model", name, MODELS)
+    return names
+
+
+def _training_row(examined: "Examined", precision: str) -> dict[str, Any]:
+    """A figure that was not measured is NaN."""
+    finding = examined.finding
+    row = {
+        "check": "train",
+        "ok": finding.problem is None,
+        "detail": finding.problem or "It agrees with the CPU.",
+        "place": str(examined.device.place),
+        "device": examined.device.kind,
+        "precision": precision,
+        "model": examined.model or "",
+    }
+    for name in ("loss", "gradient", "step", "prediction"):
+        row[f"{name}_error"] = getattr(finding.errors, name, math.nan)
+    for name in ("epochs_per_second", "peak_memory", "peak_gpu_memory"):
+        row[name] = getattr(finding.usage, name, None) or math.nan
+    return row

@@ -1,0 +1,211 @@
+"""`doctor --train`: each model on each device of the cluster, all devices at once."""
+
+import platform
+import sys
+import time
+import traceback
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from typing import Any
+
+import ray
+import torch
+from ray.exceptions import GetTimeoutError, RayError
+from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
+
+from somnobench.doctor.device_check import TOLERANCES, Checkup, Errors, Outcome
+from somnobench.errors import redact
+from somnobench.execution.capacity import Capacity, Node, live_nodes
+from somnobench.execution.cluster import PROBE_SECONDS, last_error
+from somnobench.execution.messages import Place
+from somnobench.training import gpu
+from somnobench.training.cost import Usage
+from somnobench.training.device import tune_process
+from somnobench.training.spec import Precision
+from somnobench.training.torch_fixes import spare_the_compiler
+
+_CHECK_THE_NODE = (
+    "If other devices pass, keep trials off this one, and check its hardware, driver and torch."
+)
+_USE_FLOAT32 = "It is right in float32, so give studies --precision float32."
+
+
+MODEL_SECONDS = 600
+
+
+@dataclass(frozen=True)
+class Device:
+    place: Place
+    kind: str
+    problem: str | None  # why nothing can train there, with the remedy
+
+
+@dataclass(frozen=True)
+class Finding:
+    """Of one model on one device."""
+
+    problem: str | None = None  # the cause and the remedy
+    errors: Errors | None = None
+    usage: Usage | None = None
+    traceback: str = ""
+    is_last: bool = False  # its process can try no other model
+
+
+def _excess(errors: Errors, precision: Precision) -> str | None:
+    """The errors that rounding cannot explain, as a sentence."""
+    limits = zip(Errors._fields, errors, TOLERANCES[precision], strict=True)
+    beyond = [
+        f"the {name} by {100 * error:.3g}% (limit {100 * limit:g}%)"
+        for name, error, limit in limits
+        if error > limit
+    ]
+    return f"In {precision} it differs from the CPU: {', '.join(beyond)}." if beyond else None
+
+
+class Examiner:
+    def __init__(self, threads: int) -> None:
+        tune_process(threads)
+        spare_the_compiler()
+        self.gpus = ray.get_gpu_ids()
+        self.device = torch.device("cuda" if self.gpus and not gpu.gpus_are_logical() else "cpu")
+
+    def describe(self) -> Device:
+        place = Place(
+            node=ray.get_runtime_context().get_node_id(),
+            hostname=platform.node(),
+            gpu=str(self.gpus[0]) if self.gpus else None,
+        )
+        if self.device.type == "cpu":
+            return Device(place, "CPU in place of a logical GPU" if self.gpus else "CPU", None)
+        if problem := gpu.why_unusable() or gpu.why_broken(self.device):
+            return Device(place, "GPU", problem)
+        return Device(place, torch.cuda.get_device_name(self.device), None)
+
+    def examine(self, model: str, precision: Precision, reference: Outcome) -> Finding:
+        """In float32 first, where a small fault cannot hide in the rounding."""
+        remedy = _CHECK_THE_NODE
+        try:
+            checkup = Checkup(model)
+            errors = checkup.outcome(self.device, "float32").errors_from(reference)
+            excess = _excess(errors, "float32")
+            if not excess and precision != "float32":
+                remedy = _USE_FLOAT32
+                errors = checkup.outcome(self.device, precision).errors_from(reference)
+                excess = _excess(errors, precision)
+            if excess:
+                return Finding(problem=f"{excess} {remedy}", errors=errors)
+            return Finding(errors=errors, usage=checkup.usage(self.device, precision))
+        except Exception as error:
+            return _failure(error, remedy)
+
+
+def _failure(error: Exception, remedy: str) -> Finding:
+    suspect = gpu.suspect_of(error)
+    if suspect is gpu.Suspect.MEMORY:
+        remedy = "See with nvidia-smi what else holds this GPU's memory."
+    elif suspect is gpu.Suspect.DEVICE:
+        remedy = "Check nvidia-smi on that node, and reset the GPU."
+    cause = str(error).strip().split("\n")[0][:300].rstrip(". ")
+    return Finding(
+        problem=redact(f"{type(error).__name__}: {cause}. {remedy}"),
+        traceback=redact("".join(traceback.format_exception(error))),
+        is_last=suspect not in (None, gpu.Suspect.MEMORY),  # every later call would raise it again
+    )
+
+
+@dataclass(frozen=True)
+class Examined:
+    device: Device
+    model: str | None  # None if the device could try none
+    finding: Finding
+
+
+@dataclass(frozen=True)
+class _Seat:
+    node: Node
+    examiner: Any  # Ray's handle
+
+
+def _seats(capacity: Capacity, stack: ExitStack) -> Iterator[_Seat]:
+    """On the nodes that can run trials. Each holds a whole GPU to the end, so no two share one."""
+    actor: Any = ray.remote(num_cpus=0, num_gpus=1 if capacity.gpus else 0)(Examiner)
+    for node in live_nodes():
+        if not node.slots(capacity.cpus, capacity.gpus):
+            continue
+        there = NodeAffinitySchedulingStrategy(node.id, soft=False)
+        for _ in range(int(node.gpus) if capacity.gpus else 1):
+            examiner = actor.options(scheduling_strategy=there).remote(capacity.cpus)
+            stack.callback(ray.kill, examiner)
+            yield _Seat(node, examiner)
+
+
+def _get(answer: Any, deadline: float) -> Any:
+    return ray.get(answer, timeout=max(1, deadline - time.monotonic()))
+
+
+def _death(error: RayError) -> str:
+    return f"Its process ended: {last_error(str(error))}. Check that node's memory and system log."
+
+
+def _device_of(seat: _Seat, answer: Any, deadline: float) -> Device:
+    try:
+        return _get(answer, deadline)
+    except GetTimeoutError:
+        problem = (
+            f"A device of this node did not answer in {PROBE_SECONDS} seconds. "
+            "If a study holds it, try again when that has ended. If not, check nvidia-smi there."
+        )
+    except RayError as error:
+        problem = _death(error)
+    return Device(Place(seat.node.id, seat.node.hostname, gpu=None), "unknown", problem)
+
+
+def _finding_of(answer: Any, deadline: float) -> Finding:
+    try:
+        return _get(answer, deadline)
+    except GetTimeoutError:
+        problem = f"It did not answer in {MODEL_SECONDS} seconds. Check that node's load and GPU."
+    except RayError as error:
+        problem = _death(error)
+    return Finding(problem=problem, is_last=True)
+
+
+def examine(
+    capacity: Capacity, models: Sequence[str], precision: Precision, say: Callable[[str], None]
+) -> list[Examined]:
+    """Device by device, then model by model. The reference is computed here, in the driver."""
+    with ExitStack() as stack:
+        described = {seat: seat.examiner.describe.remote() for seat in _seats(capacity, stack)}
+        deadline = time.monotonic() + PROBE_SECONDS
+        devices = {seat: _device_of(seat, answer, deadline) for seat, answer in described.items()}
+        results = [
+            Examined(device, None, Finding(problem=device.problem))
+            for device in devices.values()
+            if device.problem
+        ]
+        working = {seat: device for seat, device in devices.items() if not device.problem}
+        for index, model in enumerate(models):
+            if not working:
+                break
+            say(f"Training {model} ({index + 1} of {len(models)})")
+            reference = ray.put(Checkup(model).reference())
+            asked = {
+                seat: seat.examiner.examine.remote(model, precision, reference) for seat in working
+            }
+            deadline = time.monotonic() + MODEL_SECONDS
+            for seat, answer in asked.items():
+                finding = _finding_of(answer, deadline)
+                results.append(Examined(devices[seat], model, finding))
+                if finding.traceback:  # for the log
+                    print(f"{model} on {devices[seat].place}", finding.traceback, file=sys.stderr)
+                if finding.is_last:
+                    results += _left_out(working.pop(seat), models[index + 1 :])
+    return sorted(results, key=lambda result: str(result.device.place))
+
+
+def _left_out(device: Device, models: Sequence[str]) -> list[Examined]:
+    if not models:
+        return []
+    problem = f"After that error the other models were not tried. Give --models {','.join(models)}"
+    return [Examined(device, None, Finding(problem=problem))]

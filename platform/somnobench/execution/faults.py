@@ -1,0 +1,111 @@
+"""Tells a device's faults from a recipe's, by what happens afterwards.
+
+A fault counts against the device once its fit has finished elsewhere, and against the recipe once
+the device has finished another fit. Some errors say by themselves whose they are.
+"""
+
+import time
+from collections import defaultdict
+from dataclasses import dataclass, field
+
+from somnobench.execution.messages import Place
+from somnobench.training.gpu import Suspect
+
+STRIKES = 2  # faults in a row that count against a device, and set it aside
+MOST_ENTRIES = 8  # so many recipes in a row that break on one device set it aside without proof
+CONVICTIONS = 2  # faults that count against a recipe, and fail it
+FREE_TRIES = 2  # after so many open faults, a fit runs only on a device that has just worked
+MOST_TRIES = 4
+MAX_DEATHS = 4  # of one fit's workers
+
+
+@dataclass(eq=False)
+class Fault:
+    """An error from a GPU, or the death of a worker."""
+
+    place: Place
+    entry: str
+    fit: str  # its key
+    cause: str
+    suspect: Suspect
+    is_death: bool = False
+    time: float = field(default_factory=time.monotonic)
+    is_echo: bool = False  # one event strikes all the processes on a device, and counts once
+    finished_elsewhere: bool = False
+    device_worked_since: bool = False
+
+    @property
+    def against_device(self) -> bool:
+        return not self.is_echo and (self.suspect is Suspect.DEVICE or self.finished_elsewhere)
+
+    @property
+    def against_recipe(self) -> bool:
+        return self.suspect is Suspect.RECIPE or self.device_worked_since
+
+
+class Blame:
+    def __init__(self) -> None:
+        self.set_aside: dict[Place, str] = {}  # the cause
+        self.worked: set[Place] = set()
+        self._by_fit: dict[str, list[Fault]] = defaultdict(list)
+        self._streaks: dict[Place, list[Fault]] = defaultdict(list)  # since its last finished fit
+
+    def add(self, fault: Fault, process_began: float) -> None:
+        streak = self._streaks[fault.place]
+        fault.is_echo = any(each.time > process_began for each in streak if not each.is_echo)
+        streak.append(fault)
+        self._by_fit[fault.fit].append(fault)
+        self._review(fault.place)
+
+    def finished(self, fit: str, place: Place) -> None:
+        self.worked.add(place)
+        for fault in self._streaks.pop(place, ()):
+            fault.device_worked_since = True
+        for fault in self._by_fit.pop(fit, ()):
+            fault.finished_elsewhere = fault.place != place
+            self._review(fault.place)
+
+    def _review(self, place: Place) -> None:
+        streak = self._streaks[place]
+        strikes = [fault for fault in streak if fault.against_device]
+        entries = {fault.entry for fault in streak if fault.suspect is not Suspect.RECIPE}
+        if len(strikes) >= STRIKES:
+            self.set_aside.setdefault(place, strikes[-1].cause)
+        elif len(entries) >= MOST_ENTRIES:
+            self.set_aside.setdefault(place, streak[-1].cause)
+
+    def acquit_devices(self, entry: str) -> None:
+        """The entry has failed, so its faults say nothing about where they happened."""
+        for streak in self._streaks.values():
+            streak[:] = [fault for fault in streak if fault.entry != entry or fault.against_device]
+
+    def tried(self, fit: str) -> set[Place]:
+        return {fault.place for fault in self._by_fit[fit]}
+
+    def _open(self, fit: str) -> list[Fault]:
+        """The faults that may be the recipe's."""
+        return [
+            fault
+            for fault in self._by_fit[fit]
+            if fault.suspect is not Suspect.DEVICE and fault.place not in self.set_aside
+        ]
+
+    def may_try(self, fit: str, place: Place) -> bool:
+        errors = sum(not fault.is_death for fault in self._open(fit))
+        if errors < FREE_TRIES:
+            return True
+        has_just_worked = place in self.worked and not self._streaks[place]
+        return errors < MOST_TRIES and has_just_worked and place not in self.tried(fit)
+
+    def verdict(self, fit: str) -> str | None:
+        """The cause of its trial's failure, once the recipe is found to be at fault."""
+        faults = self._open(fit)
+        if sum(fault.is_death for fault in faults) >= MAX_DEATHS:
+            return f"Its worker died {MAX_DEATHS} times. It may need more memory than there is."
+        proofs = [fault for fault in faults if fault.against_recipe and not fault.is_death]
+        return proofs[-1].cause if len(proofs) >= CONVICTIONS else None
+
+    def last_cause(self, fit: str) -> str:
+        """Of the fault that is most surely the recipe's."""
+        faults = self._open(fit) or self._by_fit[fit]
+        return max(reversed(faults), key=lambda fault: fault.against_recipe).cause

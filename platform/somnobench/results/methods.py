@@ -1,0 +1,295 @@
+"""A study's methods as a paragraph for a paper, and what that should cite from references.bib."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from importlib.resources import files
+
+from somnobench.data.dataset import Dataset, dataset_names, load_dataset
+from somnobench.errors import skip_unreadable
+from somnobench.records.run import Entry, load_entries
+from somnobench.records.study import Study
+from somnobench.storage import Storage
+from somnobench_dashboards.caveats import by_group
+from somnobench_dashboards.wording import LABELS, listing, model_name, plural, run_name
+
+OUR_MODELS = ("features-gbt", "features-net", "nas")
+PAPERS = {
+    "ctcnet": "zhang2024ctcnet",
+    "ccrrsleepnet": "neng2021ccrrsleepnet",
+    "stgcn": "li2022stgcn",
+    "3dsleepnet": "ji2023sleepnet3d",
+    "bits-sleepnet": "cong2025bitssleepnet",
+    "tinysleepnet": "supratak2020tinysleepnet",
+    "deepsleepnet": "supratak2017deepsleepnet",
+    "attnsleep": "eldele2021attnsleep",
+    "seqsleepnet": "phan2019seqsleepnet",
+    "utime": "perslev2019utime",
+    "chambon": "chambon2018deep",
+    "graphsleepnet": "jia2020graphsleepnet",
+    "sleepyco": "lee2024sleepyco",
+    "sleeptransformer": "phan2022sleeptransformer",
+    "l-seqsleepnet": "phan2023lseqsleepnet",
+    "usleep": "perslev2021usleep",
+}
+_PHYSIONET = "goldberger2000physionet"
+# By the names of recordings, so that a part of a cohort, its tables or a pool credit it too.
+_RECORDING_NAMES = {
+    r"(SC4|ST7)\d{3}": ("kemp2000sleepedf", _PHYSIONET),
+    r"shhs[12]-2\d{5}": ("quan1997shhs", "zhang2018nsrr"),
+    r"ucddb\d{3}": ("ucddb", _PHYSIONET),
+}
+# By the layout of the files, where names such as SN001 could be anyone's.
+_LAYOUTS = {
+    "nsrr": ("zhang2018nsrr",),
+    "isruc": ("khalighi2016isruc",),
+    "hmc": ("alvarezestevez2021hmc", _PHYSIONET),
+}
+_SAMPLER_PAPERS = {"guided": "hvarfner2022pibo", "tpe": "bergstra2011tpe", "nsga2": "deb2002nsga2"}
+_AGREEMENT = "bland1986agreement"  # every report has limits of agreement
+
+
+_SAMPLERS = {
+    "guided": "a Gaussian process that began from known good settings",
+    "tpe": "a tree-structured Parzen estimator",
+    "random": "random sampling",
+    "nsga2": "NSGA-II",
+}
+_PRUNERS = {
+    "racing": "a paired race against the leader",
+    "halving": "successive halving",
+    "median": "the median rule",
+}
+_STATISTICS = (
+    "Intervals of scores (95%) are by the jackknife over subjects with Student's t. Tests are "
+    "paired, and add the variance between seeds and between folds where training was repeated "
+    "with other seeds; their p-values are corrected for the number of comparisons."
+)
+
+
+def known_entries() -> dict[str, str]:
+    """The text of each, by its key."""
+    text = files(__package__).joinpath("references.bib").read_text("utf-8")
+    found = re.finditer(r"^@\w+\{(?P<key>\w+),$.*?^\}$", text, re.MULTILINE | re.DOTALL)
+    return {entry["key"]: entry[0] for entry in found}
+
+
+def _of_models(entries: Sequence[Entry]) -> Iterator[str]:
+    for entry in entries:
+        recipes = [entry.recipe] if entry.recipe else [each.recipe for each in entry.members]
+        for recipe in recipes:
+            model = recipe["model"]
+            if model in PAPERS:
+                yield PAPERS[model]
+            if "contrastive" in recipe["phases"]:
+                yield PAPERS["sleepyco"]
+            yield "ke2017lightgbm" if model == "features-gbt" else "paszke2019pytorch"
+
+
+def _of_dataset(dataset: Dataset) -> Iterator[str]:
+    own_names = [recording.name.rpartition(":")[2] for recording in dataset.recordings]
+    for pattern, keys in _RECORDING_NAMES.items():
+        if any(re.match(pattern, name, re.IGNORECASE) for name in own_names):
+            yield from keys
+    yield from _LAYOUTS.get(dataset.notes.get("layout", ""), ())
+
+
+def _datasets(storage: Storage, study: Study) -> list[Dataset]:
+    """Its own, that of --test-data, and the cohorts of either, as far as they are still stored."""
+    own = load_dataset(storage, study.dataset)
+    if not study.definition.test_data and "cohorts" not in own.notes:
+        return [own]
+    stored = []
+    for name in dataset_names(storage):
+        with skip_unreadable("dataset", name):
+            stored.append(load_dataset(storage, name))
+    tested = [each for each in stored if each.fingerprint == study.definition.test_data]
+    used = [own, *tested]
+    pooled = {
+        cohort["fingerprint"] for each in used for cohort in each.notes.get("cohorts", {}).values()
+    }
+    return [*used, *(each for each in stored if each.fingerprint in pooled)]
+
+
+def _of_study(storage: Storage, study: Study) -> Iterator[str]:
+    entries = load_entries(storage, study.name)
+    yield from _of_models(entries)
+    for dataset in _datasets(storage, study):
+        yield from _of_dataset(dataset)
+    if study.kind == "search":
+        yield "akiba2019optuna"
+        if study.definition.sampler in _SAMPLER_PAPERS:
+            yield _SAMPLER_PAPERS[study.definition.sampler]
+        if any(entry.members for entry in entries):
+            yield "caruana2004ensemble"
+    yield "liaw2018tune"
+
+
+def _somnobench(studies: Sequence[Study]) -> str:
+    versions = sorted({study.versions["somnobench"] for study in studies})
+    return (
+        "@misc{somnobench,\n"
+        "  author = {{The Somnobench project}},\n"
+        "  title = {{Somnobench}: Hyperparameter and architecture search for sleep staging},\n"
+        f"  note = {{Version {' and '.join(versions)}}},\n"
+        "}"
+    )
+
+
+def references(storage: Storage, studies: Sequence[Study]) -> str:
+    """Somnobench first, then the models, datasets, methods and libraries, each once."""
+    used = {_AGREEMENT, *(key for study in studies for key in _of_study(storage, study))}
+    cited = [text for key, text in known_entries().items() if key in used]
+    return "\n\n".join([_somnobench(studies), *cited]) + "\n"
+
+
+def _each_once(names: Iterable[str]) -> str:
+    distinct = list(dict.fromkeys(names))
+    return listing(distinct, len(distinct))
+
+
+def _data(dataset: Dataset, entries: Sequence[Entry]) -> list[str]:
+    used = {channel for entry in entries if entry.recipe for channel in entry.recipe["channels"]}
+    channels = [channel for channel in dataset.channels if channel in used or not used]
+    if dataset.features:
+        inputs = f"tables of {plural(len(dataset.features_of(channels)), 'feature')}"
+    else:
+        inputs = f"{_each_once(channels)} at {dataset.sfreq:g} Hz"
+    name = dataset.public or dataset.name
+    if dataset.simulated:
+        name = f"the SIMULATED dataset {name}"
+    recordings = plural(len(dataset.recordings), "recording")
+    subjects = plural(len(dataset.subjects), "subject")
+    epochs = sum(recording.scored for recording in dataset.recordings)
+    margin = dataset.notes.get("trim_wake")
+    trimmed = "not trimmed" if margin is None else f"trimmed to {margin:g} minutes around sleep"
+    cohorts = dataset.notes.get("cohorts", {})
+    if margin is None and any(each["trim_wake"] is not None for each in cohorts.values()):
+        trimmed = "trimmed differently in each cohort"
+    if cohorts:
+        name += f", a pool of {_each_once(cohorts)}"
+    return [
+        f"We used {name} ({recordings} of {subjects}; {inputs}; fingerprint "
+        f"{dataset.fingerprint[:12]}), with {epochs:,} epochs of 30 s scored as W, N1, N2, N3 or "
+        "REM.",
+        f"Wake was {trimmed}.",
+    ]
+
+
+def _sampling(study: Study, candidates: Sequence[Entry]) -> str:
+    definition = study.definition
+    goal = f"maximise validation {LABELS[definition.metric]}"
+    if definition.minimize:
+        goal += f" and minimise {listing(definition.minimize)}"
+    if definition.max_params:
+        goal += f", with at most {definition.max_params:,} parameters"
+    states = Counter(entry.state for entry in candidates)
+    fates = [f"{states['finished']:,} finished"]
+    if states["pruned"]:
+        fates.append(f"{states['pruned']:,} were stopped early by {_PRUNERS[definition.pruner]}")
+    if states["failed"]:
+        fates.append(f"{states['failed']:,} failed")
+    return (
+        f"We drew {plural(len(candidates), 'candidate')} by {_SAMPLERS[definition.sampler]} "
+        f"(seed {definition.sampler_seed}) to {goal}; {listing(fates)}."
+    )
+
+
+def _search(study: Study, entries: Sequence[Entry]) -> list[str]:
+    candidates = [entry for entry in entries if entry.trial]
+    tested = (entry for entry in entries if entry.benchmark.side == "test" and entry.complete)
+    test = next((entry.benchmark.description for entry in tested), None)
+    roles = {entry.role for entry in entries if entry.complete}
+    said = [_sampling(study, candidates)]
+    if "floor" in roles:
+        said.append("Untuned boosted trees (features-gbt) were scored on the same folds.")
+    if "ensemble" in roles:
+        said.append(
+            f"An ensemble of up to {study.ensemble} members was picked greedily from the "
+            "validation predictions, and scored on subjects that had not chosen its members."
+        )
+    if study.definition.protocol == "nested":
+        said.append(
+            "Each outer fold had a search of its own, by cross-validation over its training "
+            "subjects."
+        )
+        if test:
+            said.append(f"The winners were retrained and tested by {test}.")
+    elif candidates:
+        said.append(f"Candidates were ranked by {candidates[0].benchmark.description}.")
+        if test:
+            said.append(
+                f"The winner was retrained once (seed {study.definition.seed}) and tested on "
+                f"{test}, who had no part in the choice."
+            )
+        else:
+            said.append("No other subjects were scored, so the winner's score is optimistic.")
+    return said
+
+
+def _comparison(study: Study, entries: Sequence[Entry]) -> list[str]:
+    rows = [
+        {"model": entry.model, "size": entry.size, "variant": entry.variant} for entry in entries
+    ]
+    if study.kind == "ablate":
+        what = f"{plural(len(entries), 'variant')} of {_each_once(map(model_name, rows))}"
+    else:
+        what = _each_once(map(run_name, rows))
+    protocols = dict.fromkeys(entry.benchmark.description for entry in entries)
+    said = [f"We evaluated {what} as follows: {'; '.join(protocols)}."]
+    if sources := [source.name for source in study.kit.sources.values()]:
+        which = "All but from-nothing" if study.kind == "adapt" else "Training"
+        said.append(f"{which} started from the weights of {_each_once(sources)}.")
+    if tuned := [f"{entry.model} {entry.variant}" for entry in entries if entry.tuned]:
+        said.append(f"Some test subjects had been used to tune {_each_once(tuned)}.")
+    return said
+
+
+def _splitting(study: Study) -> list[str]:
+    definition = study.definition
+    checkpoint = (
+        "any choice of checkpoint was made on validation subjects taken from the training side"
+    )
+    if definition.validation_subjects == 0:
+        checkpoint = "every fit kept the weights of its last pass"
+    said = [
+        "All recordings of a subject stayed on one side of every split (split seed "
+        f"{definition.split_seed}), and {checkpoint}."
+    ]
+    if definition.fold_by:
+        said.append(by_group(definition.fold_by))
+    return said
+
+
+def _training(study: Study, entries: Sequence[Entry]) -> str:
+    definition = study.definition
+    first, count = definition.seed, definition.seeds
+    seeds = f"{count} seeds ({first} to {first + count - 1})"
+    details = [f"with one seed ({first})" if count == 1 else f"with {seeds}"]
+    if any(entry.fold_seeds and any(entry.folds) for entry in entries):
+        details.append("from which each fold derived its own")
+    if definition.passes:
+        details.append(f"for at most {plural(definition.passes, 'pass')} in each phase")
+    if definition.settings:
+        changed = [f"{name}={value}" for name, value in definition.settings.items()]
+        details.append(f"with {_each_once(changed)}")
+    each = "candidate" if study.kind == "search" else "model"
+    return f"Each {each} was trained (networks in {study.precision}) {', '.join(details)}."
+
+
+def methods(study: Study, dataset: Dataset, entries: Sequence[Entry]) -> str:
+    design = _search(study, entries) if study.kind == "search" else _comparison(study, entries)
+    pooling = "Scores pool the epochs of all scored subjects"
+    if study.definition.seeds > 1:
+        pooling += " and average the seeds, where several"
+    versions = [f"{name} {version}" for name, version in study.versions.items()]
+    said = [
+        *_data(dataset, entries),
+        *design,
+        *_splitting(study),
+        _training(study, entries),
+        f"{pooling}.",
+        _STATISTICS,
+        f"Software: {', '.join(versions)}.",
+    ]
+    return " ".join(said)

@@ -1,0 +1,279 @@
+"""What the pages of experiments, studies and runs say in MLflow, once a study is copied whole."""
+
+import logging
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import pandas as pd
+
+from somnobench.errors import InputError
+from somnobench.records.run import Entry, load_entries
+from somnobench.records.study import Study
+from somnobench.results.answer import score_in_words, study_answer
+from somnobench.results.compare import differences
+from somnobench.results.ranking import rank_holdings
+from somnobench.storage import digest
+from somnobench.tracking.client import (
+    LONGEST,
+    about_entry,
+    about_experiment,
+    about_study,
+    code_block,
+    link,
+    mlflow_client,
+    note_tags,
+    reaching,
+    study_runs,
+    to_repeat,
+)
+from somnobench.tracking.mlflow_runs import ANSWER, DESCRIBED, PARENT, Holding
+from somnobench.tracking.run_files import log_files
+from somnobench.tracking.run_store import Change, RunStore, open_store
+from somnobench.workspace import Workspace
+from somnobench_dashboards import caveats, verdicts
+from somnobench_dashboards.artifacts import Interval, intervals_svg
+from somnobench_dashboards.export import Table, markdown_text, to_csv
+from somnobench_dashboards.tables import benchmarks, differences_table, leaderboard_table
+from somnobench_dashboards.wording import (
+    LABELS,
+    Row,
+    capital,
+    p_value,
+    plural,
+    provenance_of,
+    run_names,
+)
+from somnobench_models.versions import CORRECTIONS, RESULTS_VERSION
+
+_ROW_LIMITS = (20, 10, 5)  # of each table; the first with which all tables fit is taken
+_MOST_DRAWN = 20
+# MLflow draws no padding between cells, and trims a space that ends one unless something follows.
+_PADDING = "\N{EM SPACE}\N{ZERO WIDTH SPACE}"
+_CUT = "Not every row fits here. The artifact `leaderboard.csv` has all."
+
+
+log = logging.getLogger("somnobench")
+WORDING = 2  # raise it to have every description written again
+LATEST_STUDIES = 5  # that an experiment's description names
+_LONGEST_ERROR = 1000
+
+
+class _Section(NamedTuple):
+    table: Table
+    figure: str  # the name of its file
+
+
+class Page(NamedTuple):
+    markdown: str
+    files: dict[str, bytes]
+
+
+def _draw(table: Table, title: str, rows: list[Interval], zero: bool) -> bytes:
+    if len(rows) > _MOST_DRAWN:
+        title += f": the first {_MOST_DRAWN} of {len(rows):,}"
+    return intervals_svg(rows[:_MOST_DRAWN], title, table.provenance, zero)
+
+
+def _leaderboard_figure(table: Table) -> bytes:
+    metric = table.rows[0]["metric"]
+    rows = [
+        Interval(name, row[metric], *row[f"{metric}_ci"])
+        for name, row in zip(run_names(table.rows), table.rows, strict=True)
+    ]
+    return _draw(table, f"{capital(LABELS[metric])}, with 95% intervals", rows, zero=False)
+
+
+def _differences_figure(table: Table) -> bytes:
+    rows = [Interval(row["variant"], row["difference"], *row["ci"]) for row in table.rows]
+    return _draw(table, capital(table.title), rows, zero=True)
+
+
+def _shortened(table: Table, most: int) -> Table:
+    """The floor and ensembles always show."""
+    frame = table.frame.reset_index(drop=True)
+    shown = frame.index < most
+    if "role" in frame:
+        shown |= frame["role"] != ""
+    columns = [column for column in table.columns if column.in_print or column.kind == "run"]
+    return replace(table, frame=frame[shown], columns=columns)
+
+
+def _linked(table: Table) -> str:
+    text = table.markdown()
+    for row in table.rows:
+        if "run_id" in row:
+            short = row["run_id"][:8]
+            cell = link(short, row["experiment_id"], row["run_id"])
+            text = text.replace(f"| {short} |\n", f"| {cell} |\n")
+    return re.sub(r"(?<!--)(?<!--:) \| ", f"{_PADDING} | ", text)
+
+
+def _blocks(sections: list[_Section], images: dict[str, str], most: int) -> list[str]:
+    """A note that holds for several tables stands under the first."""
+    said: set[str] = set()
+    blocks = []
+    for table, figure in sections:
+        notes = [note for note in table.notes if note not in said]
+        said.update(notes)
+        new_notes = [" ".join(notes)] if notes else []
+        text = _linked(replace(_shortened(table, most), notes=new_notes))
+        blocks.append(f"{text}\n{images.get(figure, '')}".rstrip())
+    return blocks
+
+
+def _fitted(sections: list[_Section], images: dict[str, str], room: int) -> str:
+    room -= len(_CUT) + 2
+    for most in _ROW_LIMITS:
+        blocks = _blocks(sections, images, most)
+        if len("\n\n".join(blocks)) <= room:
+            break
+    while blocks and len("\n\n".join(blocks)) > room:
+        blocks.pop()
+    if len(blocks) < len(sections) or any(len(table.frame) > most for table, _ in sections):
+        blocks.append(_CUT)
+    return "\n\n".join(blocks)
+
+
+def study_page(board: pd.DataFrame, differences: pd.DataFrame, run: str, room: int) -> Page:
+    """`run` is the study's own, which gets the files. The text takes at most `room` characters."""
+    if board.empty:
+        return Page("", {})
+
+    def weight(runs: pd.DataFrame) -> tuple[bool, int]:
+        return runs["split"].iloc[0] == "test", len(runs)
+
+    boards = sorted(benchmarks(board).values(), key=weight, reverse=True)
+    files = {"leaderboard.csv": to_csv(board).encode()}
+    sections = []
+    if len(differences):
+        table = differences_table(differences, provenance_of(boards[0].iloc[0].to_dict()))
+        files["differences.csv"] = table.csv().encode()
+        files["differences.svg"] = _differences_figure(table)
+        sections.append(_Section(table, "differences.svg"))
+    for runs in boards:
+        table = leaderboard_table(runs)
+        name = f"leaderboard-{runs['benchmark'].iloc[0]}.svg"
+        if len(runs) > 1:
+            files[name] = _leaderboard_figure(table)
+        sections.append(_Section(table, name))
+    # The digest keeps a browser from showing an earlier figure.
+    images = {
+        name: f"![{name}](get-artifact?path={name}&run_uuid={run}&v={digest(data)[:6]})"
+        for name, data in files.items()
+    }
+    return Page(_fitted(sections, images, room), files)
+
+
+def _inputs(holding: Holding) -> str:
+    """A digest of all that can change a study's descriptions."""
+    study = holding.study
+    versions = [WORDING, RESULTS_VERSION, dict(CORRECTIONS)]
+    return digest([versions, study.state, study.updated, holding.live_entries])
+
+
+def _standing(row: Row, rivals: int) -> str:
+    if rivals == 1:
+        return ""
+    if row["too_few_subjects"]:
+        return "These are too few for a verdict."
+    said = f"It ranks {row['rank']} of the study's {rivals:,} runs on this benchmark"
+    if row["rank"] == 1:
+        return f"{said}."
+    clause = verdicts.standing(row, ahead=False).clause.format("the best")
+    return f"{said}, and {clause}: p {p_value(row['p_value'])}. {verdicts.scope_note([row])}"
+
+
+def _verdict(study: Study, entry: Entry, standing: str) -> str:
+    progress = f"after {len(entry.finished)} of {plural(len(entry.fits), 'fit')}"
+    if entry.state == "failed":
+        return f"It failed {progress}: {(entry.error or '')[:_LONGEST_ERROR]}"
+    if entry.state == "pruned":
+        return f"It was pruned {progress}, since it lagged behind. It is not ranked."
+    if not entry.complete:
+        return f"It was stopped {progress}. The command below resumes it."
+    sentences = [f"It has {score_in_words(entry)}.", standing]
+    if entry.id == study.winner:
+        sentences.append("It is the study's winner.")
+    if entry.benchmark.side == "validation":
+        sentences.append(caveats.VALIDATION)
+    return " ".join(filter(None, sentences))
+
+
+def _describe_study(workspace: Workspace, store: RunStore, holding: Holding) -> None:
+    study = holding.study
+    parent = holding.runs[PARENT]
+    entries = load_entries(workspace.storage, study.name)
+    board = rank_holdings(workspace.storage, [holding])
+    answer = study_answer(study, entries, workspace.storage)
+    head = [f"**{markdown_text(answer)}**", about_study(study), to_repeat(study)]
+    room = LONGEST - len("\n\n".join([*head, ""]))
+    page = study_page(board, differences(study.name, workspace=workspace), parent.id, room)
+    texts = {parent.id: "\n\n".join([*head, page.markdown]).rstrip()}
+
+    standings = {}
+    flags: dict[str, dict[str, str]] = {}
+    if len(board):
+        rivals = board["benchmark"].value_counts().to_dict()
+        for row in board.to_dict("records"):
+            standings[row["entry"]] = _standing(row, rivals[row["benchmark"]])
+    study_link = link(study.name, parent.experiment_id, parent.id)
+    for entry in entries:
+        if run := holding.live(entry.id):
+            verdict = markdown_text(_verdict(study, entry, standings.get(entry.id, "")))
+            about = about_entry(entry, study_link)
+            texts[run.id] = "\n\n".join([about, verdict, to_repeat(study)])
+            if entry.tuned:  # the release that copied it may not have known
+                key = entry.benchmark.key + entry.apart
+                flags[run.id] = {"benchmark": key, "tuned_on_test": "true"}
+
+    with reaching("MLflow", workspace.tracking_uri):
+        log_files(workspace, store, parent.id, page.files)
+        with store.together():
+            for run_id, text in texts.items():
+                tags = note_tags(store.tags(run_id), text) | flags.get(run_id, {})
+                store.write(run_id, Change(tags=tags))
+            store.write(parent.id, Change(tags={ANSWER: answer, DESCRIBED: _inputs(holding)}))
+
+
+def describe_experiment(workspace: Workspace, store: RunStore, experiment: str, data: str) -> None:
+    """From its runs alone, since other workspaces may have studies in it too."""
+    paragraphs = [about_experiment(data)]
+    with reaching("MLflow", workspace.tracking_uri):
+        runs = study_runs(mlflow_client(workspace), experiment)
+        answered = [run for run in runs if ANSWER in run.data.tags]
+        for run in sorted(answered, key=lambda run: -(run.info.end_time or 0))[:LATEST_STUDIES]:
+            tags = run.data.tags
+            name = link(tags["study"], experiment, run.info.run_id)
+            paragraphs.append(f"{name}: {markdown_text(tags[ANSWER])}")
+            paragraphs.append(code_block(tags["command"]))
+        with store.together():
+            tags = note_tags(store.experiment_tags(experiment), "\n\n".join(paragraphs))
+            store.tag_experiment(experiment, tags)
+
+
+def _needs_describing(holding: Holding) -> bool:
+    parent = holding.live(PARENT)
+    return bool(parent and not holding.lags and parent.tags.get(DESCRIBED) != _inputs(holding))
+
+
+def describe(workspace: Workspace, holdings: Sequence[Holding]) -> None:
+    """Writes the descriptions that are out of date. Who may only read goes without them."""
+    stale = list(filter(_needs_describing, holdings))
+    if not stale:
+        return
+    with reaching("MLflow", workspace.tracking_uri):
+        store = open_store(workspace)
+    datasets = {}  # by experiment
+    for holding in stale:
+        try:
+            _describe_study(workspace, store, holding)
+            datasets[holding.runs[PARENT].experiment_id] = holding.study.dataset
+        except InputError as error:
+            log.info("The study %s keeps its descriptions. %s", holding.study.name, error)
+    for experiment, dataset in datasets.items():
+        try:
+            describe_experiment(workspace, store, experiment, dataset)
+        except InputError as error:
+            log.info("The experiment of %s keeps its description. %s", dataset, error)

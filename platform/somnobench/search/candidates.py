@@ -1,0 +1,342 @@
+"""A search space fitted to a dataset: the recipe of each sample, and those that are tried first."""
+
+import random
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+from optuna.distributions import IntDistribution
+
+from somnobench.data.dataset import Dataset
+from somnobench.errors import InputError, unknown
+from somnobench.records.run import load_entries
+from somnobench.records.searched import searched_marks
+from somnobench.records.study import Kit, load_study
+from somnobench.search.space import Dimension, Label, Params, Space, label_of, overridden
+from somnobench.storage import Storage, digest
+from somnobench.studies.protocols import Folds
+from somnobench.studies.recipes import architecture_recipe, parameters_on, stored_recipe, use_on
+from somnobench.studies.request import Request
+from somnobench.studies.snapshot import presets_in
+from somnobench.studies.warm_start import OtherWeights, inherited, suit
+from somnobench.training.lineage import refuse_seen
+from somnobench.training.tracing import Use
+from somnobench.training.warm_start import load_start
+from somnobench_models.errors import UnsuitableData
+from somnobench_models.recipe import Recipe, presets_of
+
+_MIXES = 30
+_FEW_VALUES = 16
+
+
+STARTS = 5  # how many recipes --start-from takes
+
+
+def _telling(dimension: Dimension) -> list[Label]:
+    """The values that may each lead a user's network to other files."""
+    span = dimension.range
+    if isinstance(span, IntDistribution) and span.high - span.low < _FEW_VALUES * span.step:
+        return list(range(span.low, span.high + 1, span.step))
+    return dimension.extremes
+
+
+class Candidates:
+    """Creating one tries every choice and both ends of every range, so that mistakes show early."""
+
+    def __init__(
+        self,
+        space: Space,
+        dataset: Dataset,
+        storage: Storage,
+        options: Mapping[str, Any],
+        kit: Kit | None = None,
+    ) -> None:
+        self.space = space
+        self.dataset = dataset
+        self.storage = storage
+        self.options = options
+        self.kit = kit
+        self.settings: Mapping[str, Any] = options["settings"]
+        self.bases: dict[str, Recipe] = {}  # by the name that the space gives the model
+        self.left_out: list[str] = []
+        self.on_sources: dict[str, None] = {}  # notes on the weights that trials start from
+        self._unseen_by: set[str] = set()  # those of them that have been checked
+
+        self.fixed: dict[str, Any] = {}  # the dimensions that --set covers
+        for dimension in space.dimensions:
+            if values := self._given_values(dimension):
+                self.fixed[dimension.name] = values[0]
+        self.space = space.pinned(self.fixed)
+        dimensions = list(self.space.dimensions)
+        for index, dimension in enumerate(dimensions):
+            dimensions[index] = self._feasible(dimension)
+            self.space = replace(self.space, dimensions=tuple(dimensions))
+
+    def recipe(self, params: Mapping[str, Label]) -> Recipe:
+        settings = overridden(self.space.settings_for(params), self.settings)
+        base = self._base(str(settings.pop("model")))
+        return self.suited(base, settings)
+
+    def suited(self, base: Recipe, settings: Mapping[str, Any]) -> Recipe:
+        """Refuses weights that have seen any of the subjects, since a search scores them all."""
+        options = {**self.options, "settings": settings}
+        recipe = suit(self.storage, base, self.dataset, options, self.kit)
+        if recipe.init and recipe.init not in self._unseen_by:
+            lineage = load_start(self.storage, recipe.init).lineage
+            refuse_seen(lineage, self.dataset, self.dataset.subjects, self.storage)
+            self._unseen_by.add(recipe.init)
+        return recipe
+
+    def parameters(self, recipe: Recipe) -> int:
+        return parameters_on(self.dataset, recipe)
+
+    def check(self, recipe: Recipe, max_params: int | None) -> None:
+        """Raises for a recipe that cannot be built, or is too large."""
+        count = self.parameters(recipe)
+        inherited(self.storage, self.dataset, recipe)
+        if max_params and count > max_params:
+            raise InputError(
+                f"it has {count:,} parameters, and --max-params is {max_params:,}. Raise the limit."
+            )
+
+    def locate(self, recipe: Recipe) -> Params:
+        """Where a recipe lies in the space, as far as it does, so that samplers learn from it."""
+        values = recipe.settings()
+        names = {base.model: name for name, base in self.bases.items()}
+        values.update(size=recipe.size, model=names.get(recipe.model), variant=None)
+        params: Params = {}
+        for dimension in self.space.dimensions:
+            if not dimension.applies(params):
+                continue
+            with suppress(InputError):  # a recipe of another model lacks the setting
+                key = dimension.setting
+                label = label_of(values[key if key in values else recipe.resolve(key)[0]])
+                if dimension.holds(label):
+                    params[dimension.name] = label
+        return params
+
+    @cached_property
+    def unsampled(self) -> list[Params]:
+        """Where each model of the space lies when nothing else is sampled."""
+        for dimension in self.space.dimensions:
+            if dimension.name == "model":
+                return [self.locate(self.recipe({"model": name})) for name in dimension.extremes]
+        return [self.locate(self.recipe({}))]
+
+    def _base(self, model: str) -> Recipe:
+        if model not in self.bases:
+            folder, uses = self.space.path.parent, self._uses(model)
+            self.bases[model] = architecture_recipe(self.storage, model, folder, self.kit, uses)
+        return self.bases[model]
+
+    def _uses(self, model: str) -> Iterator[Use]:
+        """Each choice and both ends of each range, and some mixes of them."""
+        samples: list[Params] = [{"model": model}]
+        for dimension in self.space.dimensions:
+            for context in self._contexts(dimension):
+                samples += [context | {dimension.name: label} for label in _telling(dimension)]
+        draws = random.Random(0)
+        for _ in range(_MIXES):
+            samples.append(self.space.sample(lambda dimension: draws.choice(_telling(dimension))))
+        for params in samples:
+            settings = overridden(self.space.settings_for(params), self.settings)
+            if str(settings["model"]) == model:
+                yield use_on(self.dataset, settings, self.options["channels"])
+
+    def _given_values(self, dimension: Dimension) -> list[Any]:
+        """What `--set` gives, under any name or through a variant, if it covers all `dimension`."""
+        if dimension.setting in self.settings:
+            return [self.settings[dimension.setting]]
+        values = []
+        try:
+            for context in self._contexts(dimension):
+                settings = overridden(self.space.settings_for(context), self.settings)
+                base = self._base(str(settings["model"]))
+                given = self._by_full_key(base)
+                values += [given[key] for key in base.resolve(dimension.setting)]
+        except (InputError, KeyError):  # mistakes are reported when the choices are tried
+            return []
+        return values
+
+    def _by_full_key(self, base: Recipe) -> dict[str, Any]:
+        """The settings of `base` that `--set` changes."""
+        given = {}
+        if "variant" in self.settings:
+            presets = presets_in(self.kit, base.model) or presets_of(base.model, base.code)
+            given.update(presets.ablation().get(self.settings["variant"], {}))
+        for key, value in self.settings.items():
+            if key not in ("model", "size", "variant"):
+                given[key] = value
+        return {full: value for key, value in given.items() for full in base.resolve(key)}
+
+    def _contexts(self, dimension: Dimension) -> Iterator[Params]:
+        """The least that must be sampled for `dimension` to apply, for each model that it fits."""
+        by_name = {other.name: other for other in self.space.dimensions}
+        context: Params = {}
+        waiting = [dimension]
+        while waiting:
+            for name, labels in waiting.pop().when.items():
+                possible = [label for label in labels if label in by_name[name].extremes]
+                if not possible:
+                    return
+                context.setdefault(name, possible[0])
+                waiting.append(by_name[name])
+        if "model" not in by_name or dimension.name == "model":
+            yield context
+            return
+        for model in by_name["model"].extremes:
+            if "model" not in dimension.when or model in dimension.when["model"]:
+                yield context | {"model": model}
+
+    def _feasible(self, dimension: Dimension) -> Dimension:
+        """Without the choices that this dataset cannot feed."""
+        unsuitable: dict[Label, UnsuitableData] = {}
+        for label in dimension.extremes:
+            samples = [context | {dimension.name: label} for context in self._contexts(dimension)]
+            problems = [problem for params in samples if (problem := self._try(params))]
+            if problems and len(problems) == len(samples):
+                unsuitable[label] = problems[0]
+        if len(unsuitable) == len(set(dimension.extremes)):
+            raise next(iter(unsuitable.values()))
+        if not dimension.choices:
+            return dimension
+        choices = dict(dimension.choices)
+        for label, error in unsuitable.items():
+            self.left_out.append(f"Left out {dimension.name}={label}: {error}")
+            del choices[label]
+        return replace(dimension, choices=choices)
+
+    def _try(self, params: Params) -> UnsuitableData | None:
+        try:
+            recipe = self.recipe(params)
+        except OtherWeights as error:
+            return error
+        except InputError as error:
+            raise InputError(f"{self.space.path}: {error}") from error
+        try:
+            self.parameters(recipe)
+        except UnsuitableData as error:
+            return error
+        except InputError:
+            return None  # it comes from the mix with the defaults, which a sample need not have
+        return self._try_source(recipe)
+
+    def _try_source(self, recipe: Recipe) -> UnsuitableData | None:
+        try:
+            notes = inherited(self.storage, self.dataset, recipe).notes
+        except UnsuitableData as error:
+            return error
+        except InputError as error:
+            raise InputError(f"{self.space.path}: {error}") from error
+        self.on_sources.update(dict.fromkeys(notes))
+        return None
+
+
+@dataclass(frozen=True)
+class Opener:
+    recipe: Recipe
+    params: Params  # as far as it lies in the space
+
+
+def best_recipes(storage: Storage, name: str) -> list[dict[str, Any]]:
+    """The best candidates of an earlier search, by validation score.
+
+    Each counts as tuned on every subject that the search saw.
+    """
+    if load_study(storage, name).kind != "search":
+        raise InputError(f"--start-from takes a search, and {name!r} is not one.")
+    entries = [entry for entry in load_entries(storage, name) if entry.trial and entry.complete]
+    if not entries:
+        raise InputError(f"The search {name!r} has no finished trial to start from. Resume it.")
+    entries.sort(key=lambda entry: entry.validation[entry.metric], reverse=True)
+    seen: set[str] = set()
+    distinct: dict[str, dict[str, Any]] = {}
+    for entry in entries:
+        assert entry.recipe
+        seen.update(searched_marks(storage, entry), entry.recipe["tuned_on"])
+        distinct.setdefault(digest(entry.recipe), entry.recipe)
+    best = list(distinct.values())[:STARTS]
+    return [recipe | {"tuned_on": sorted(seen)} for recipe in best]
+
+
+def find_openers(
+    candidates: Candidates, starts: list[dict[str, Any]], max_params: int | None
+) -> list[Opener]:
+    """In the order of their trials. Those that cannot run are named in `candidates.left_out`."""
+    space = candidates.space
+    openers = []
+    if space.published:  # it runs whatever its size
+        recipe = candidates.recipe({})
+        openers.append(Opener(recipe, candidates.locate(recipe)))
+    for source, items, make in (
+        ("--start-from", starts, _earlier_winner),
+        ("the portfolio", space.portfolio, _portfolio_item),
+    ):
+        for number, item in enumerate(items, 1):
+            try:
+                opener = make(candidates, item)
+                candidates.check(opener.recipe, max_params)
+            except InputError as error:
+                candidates.left_out.append(f"Left out recipe {number} of {source}: {error}")
+                continue
+            content = opener.recipe.content()
+            if all(content != earlier.recipe.content() for earlier in openers):
+                openers.append(opener)
+    return openers
+
+
+def _earlier_winner(candidates: Candidates, stored: dict[str, Any]) -> Opener:
+    """It takes this study's channels and settings."""
+    recipe = stored_recipe(candidates.storage, stored | {"channels": None}, "that search")
+    settings = dict(candidates.settings)
+    settings.pop("model", None)
+    if channels := candidates.space.settings.get("channels"):
+        settings.setdefault("channels", channels)
+    recipe = candidates.suited(recipe, settings)
+    return Opener(recipe, candidates.locate(recipe))
+
+
+def _portfolio_item(candidates: Candidates, item: dict[str, Any]) -> Opener:
+    """The dimensions that it leaves out keep the model's own values."""
+    model = {"model": item["model"]} if "model" in item else {}
+    own = next((place for place in candidates.unsampled if model.items() <= place.items()), {})
+    params: Params = {}
+    unused = set(item)
+    offered = []
+    for dimension in candidates.space.dimensions:
+        if not dimension.applies(own | params):
+            continue
+        offered.append(dimension.setting)
+        key = dimension.name if dimension.name in item else dimension.setting
+        unused.discard(key)
+        if dimension.name in candidates.fixed:
+            params[dimension.name] = dimension.extremes[0]
+        elif key in item:
+            label = label_of(item[key])
+            if not dimension.holds(label):
+                raise InputError(f"{key}={item[key]} is not in the space.")
+            params[dimension.name] = label
+    if unused:
+        raise unknown("searched setting", min(map(str, unused)), offered)
+    recipe = candidates.recipe(params)
+    return Opener(recipe, candidates.locate(recipe) | params)
+
+
+@dataclass(kw_only=True)
+class SearchRequest(Request):
+    candidates: Candidates
+    openers: list[Opener]  # the first trials
+    floor: Recipe | None
+    searches: dict[str, Folds]  # validation folds by name; only a nested study has several
+    test: Folds | None
+
+    @property
+    def tuned_on(self) -> tuple[str, ...]:
+        """The marks of those whom --start-from brings with it. They sway every later sample."""
+        return tuple(self.kit.starts[0]["tuned_on"]) if self.kit.starts else ()
+
+
+def entry_id(search: str, name: str) -> str:
+    return f"{search}-{name}" if search else name

@@ -1,0 +1,248 @@
+"""The end of a search: its floor, its ensemble, its winner, and their scores on test subjects."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from somnobench.evaluation.metrics import OBJECTIVES
+from somnobench.records.run import Entry
+from somnobench.records.tuned import Sources
+from somnobench.search.candidates import SearchRequest, entry_id
+from somnobench.search.ensemble import held_out_pick, make_ensemble
+from somnobench.search.racing import best_of, within_limit
+from somnobench.studies.plan import Part, Plan
+from somnobench.studies.protocols import Folds
+from somnobench.studies.recipes import entry_recipe, stored_recipe
+from somnobench.studies.runs import (
+    count_tuned,
+    make_entry,
+    make_spec,
+    make_specs,
+    new_entry,
+    seeds_of,
+)
+from somnobench.training.blend import BlendSpec
+from somnobench.training.spec import FitSpec
+from somnobench.training.stored import load_fit, refit_spec
+from somnobench_models.recipe import Recipe
+
+
+class Finale:
+    """Takes over a plan once no more candidates are wanted."""
+
+    def __init__(
+        self, plan: Plan, request: SearchRequest, candidates: Mapping[str, Mapping[int, Entry]]
+    ) -> None:
+        self.plan = plan
+        self.study = plan.study
+        self.request = request
+        self.candidates = candidates
+        self.begun = False
+        self.concluded = False
+        self.tested: set[str] = set()
+        self._steps = self._take_steps()
+
+    def advance(self) -> bool:
+        """Takes the next step if it can, and says whether it did."""
+        if self.begun and self.plan.work:
+            return False
+        self.begun = True
+        return next(self._steps, False)
+
+    def _take_steps(self) -> Iterator[bool]:
+        """Each `yield` waits until nothing runs, so that a fit which two entries need is stored."""
+        study = self.study
+        study.winner = study.baseline = study.floor = None
+        if self._has_hope():
+            self._start_floor()
+        yield True
+
+        winners = [winner for search in self.candidates if (winner := self._choose(search))]
+        if len(winners) < len(self.candidates):
+            return
+        self._test_published()
+        if floors := self._floors():
+            study.floor = self._test(floors)
+        if any(_untuned(winner) for winner in winners):  # its fit is among those just scheduled
+            yield True
+        self.concluded = True
+        study.winner = self._test(winners)
+        yield True
+
+    def fits_to_schedule(self) -> int:
+        """Roughly."""
+        tests = len(self.request.test.splits) if self.request.test else 0
+        if self.concluded:
+            return 0
+        if self.begun:
+            return tests * self.study.ensemble
+        floors = 0
+        if self.request.floor:
+            folds = sum(len(each.splits) for each in self.request.searches.values())
+            floors = folds * self.study.definition.seeds + tests
+        return floors + tests * (self.study.ensemble + self.request.candidates.space.published)
+
+    def _has_hope(self) -> bool:
+        return all(
+            any(entry.state != "failed" for entry in entries.values())
+            for entries in self.candidates.values()
+        )
+
+    def _start_floor(self) -> None:
+        recipe = self.request.floor
+        if recipe is None:
+            return
+        storage = self.plan.storage
+        for search, folds in self.request.searches.items():
+            name = entry_id(search, "floor")
+            entry = make_entry(storage, self.study, name, "floor", recipe, folds, role="floor")
+            specs = make_specs(storage, self.study, self.request.dataset, recipe, folds)
+            self.plan.schedule(entry, specs)
+
+    def _test_published(self) -> None:
+        firsts = [entries[0] for entries in self.candidates.values()]
+        if self.request.candidates.space.published and all(entry.complete for entry in firsts):
+            self.study.baseline = self._test(firsts)
+
+    def _floors(self) -> list[Entry]:
+        """One for each search, or none if any has failed."""
+        if self.request.floor is None:
+            return []
+        floors = [self.plan.entries.get(entry_id(search, "floor")) for search in self.candidates]
+        complete = [floor for floor in floors if floor and floor.complete]
+        return complete if len(complete) == len(floors) else []
+
+    def _choose(self, search: str) -> Entry | None:
+        """The winner of one search. Without an ensemble that is its best candidate."""
+        limit = self.study.definition.max_params
+        best = best_of(self.candidates[search], limit)
+        if best is None or self.study.ensemble == 1:
+            return best
+        pool = [entry for _, entry in sorted(self.candidates[search].items()) if entry.complete]
+        floors = [floor for floor in self._floors() if floor.id == entry_id(search, "floor")]
+        ensemble = self._ensemble(search, pool + floors)
+        winner = best
+        # The best candidate's own score is a maximum, and the ensemble's is not.
+        single = held_out_pick(pool, self.request.searches[search])
+        if within_limit(ensemble.cost, limit) and _score(ensemble) >= single:
+            winner = ensemble
+        for floor in floors:
+            if within_limit(floor.cost, limit) and _score(floor) > _score(winner):
+                winner = floor
+        return winner
+
+    def _ensemble(self, search: str, pool: list[Entry]) -> Entry:
+        plan = self.plan
+        count = len(self.candidates[search])
+        name = entry_id(search, f"ensemble-{self.study.ensemble}-of-{count}")
+        if not plan.is_intact(name) or plan.entries[name].pool != [entry.id for entry in pool]:
+            folds = self.request.searches[search]
+            plan.schedule(*make_ensemble(plan.storage, self.study, name, pool, folds))
+        return plan.entries[name]
+
+    def _test(self, chosen: list[Entry]) -> str:
+        """Scores one entry of each search on its test fold. Returns the id of the score's entry."""
+        test = self.request.test
+        if test is None:
+            return chosen[0].id
+        is_nested = len(chosen) > 1
+        # A holdout has one seed, since the weights that are scored are those that are promoted.
+        seeds = seeds_of(self.study) if is_nested else seeds_of(self.study)[:1]
+        parts = [
+            self._test_part(entry, test, fold, seed)
+            for fold, entry in enumerate(chosen)
+            for seed in seeds
+        ]
+        if is_nested:
+            entry = self._nested_entry(chosen, test)
+        else:
+            entry = self._final(chosen[0], parts[0], test)
+        if entry.id not in self.tested:
+            self.tested.add(entry.id)
+            self.plan.schedule(entry, parts)
+        return entry.id
+
+    def _test_part(self, entry: Entry, test: Folds, fold: int, seed: int) -> Part:
+        storage = self.plan.storage
+
+        def spec_of(recipe: Recipe) -> FitSpec:
+            split = test.splits[fold]
+            final = len(test.splits) == 1
+            dataset = self.request.dataset
+            return make_spec(self.study, dataset, recipe, split, fold, seed=seed, final=final)
+
+        if not entry.members:
+            return spec_of(entry_recipe(storage, entry))
+        refits = []
+        for member in entry.members:
+            spec = spec_of(stored_recipe(storage, member.recipe, entry.name))
+            refits.append(refit_spec(spec, [load_fit(storage, key) for key in member.fits]))
+        return BlendSpec(
+            members=tuple(refits),
+            weights=tuple(member.weight for member in entry.members),
+            shifts=tuple(entry.shifts),
+        )
+
+    def _final(self, origin: Entry, part: Part, test: Folds) -> Entry:
+        refits = part.members if isinstance(part, BlendSpec) else ()
+        members = [
+            member.model_copy(update={"fits": [refit.key]})
+            for member, refit in zip(origin.members, refits, strict=True)
+        ]
+        return new_entry(
+            self.study,
+            f"final-{origin.id}",
+            test,
+            origin=origin.id,
+            model=origin.model,
+            variant=origin.variant,
+            role=origin.role,
+            recipe=origin.reusable_recipe,
+            members=members,
+            shifts=origin.shifts,
+            modified=origin.modified,
+            tuned=self._count_tuned([origin], test),
+            validation=origin.validation,
+            validation_key=origin.validation_key,
+        )
+
+    def _nested_entry(self, chosen: list[Entry], test: Folds) -> Entry:
+        first = chosen[0]
+        validation = {
+            name: float(np.mean([entry.validation[name] for entry in chosen]))
+            for name in OBJECTIVES
+        }
+        shared = {"validation": validation, "validation_key": f"{test.benchmark.key}/nested"}
+        if _untuned(first) and all(entry.variant == first.variant for entry in chosen):
+            storage = self.plan.storage
+            recipe = entry_recipe(storage, first)
+            name = f"nested-{first.variant}"
+            return make_entry(
+                storage, self.study, name, first.variant, recipe, test, role=first.role, **shared
+            )
+
+        count = len(next(iter(self.candidates.values())))
+        size = self.study.ensemble
+        return new_entry(
+            self.study,
+            f"nested-{count}" if size == 1 else f"nested-{count}-ensemble-{size}",
+            test,
+            model=self.request.candidates.space.path.stem,
+            variant=f"best of {count}",
+            recipe=None,
+            tuned=self._count_tuned(chosen, test),
+            **shared,
+        )
+
+    def _count_tuned(self, chosen: list[Entry], test: Folds) -> int:
+        tuned_on = () if all(map(_untuned, chosen)) else self.request.tuned_on
+        models = {model for entry in chosen for model in entry.versions}
+        return count_tuned(self.plan.storage, test, Sources.of(tuned_on, models))
+
+
+def _score(entry: Entry) -> float:
+    return entry.validation[entry.metric]
+
+
+def _untuned(entry: Entry) -> bool:
+    return entry.variant in ("published", "floor")

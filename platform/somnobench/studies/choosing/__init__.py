@@ -1,1 +1,0 @@
-"""How a search draws its candidates, and which of them it keeps."""

@@ -1,1 +1,0 @@
-"""What a study is: its options, folds, recipes and space."""

@@ -1,0 +1,285 @@
+"""The work of a study, as jobs for workers to do. A plan knows nothing of Ray."""
+
+import math
+import time
+from collections import deque
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import cache
+from typing import NamedTuple
+
+from somnobench.data.dataset import Dataset, load_dataset
+from somnobench.errors import InputError
+from somnobench.records.run import Entry, State, load_entries, save_entry
+from somnobench.records.study import Study
+from somnobench.storage import Storage, digest
+from somnobench.studies.recipes import parameters_on
+from somnobench.studies.runs import summarise
+from somnobench.training.blend import BlendSpec, save_blend
+from somnobench.training.spec import FitSpec
+from somnobench.training.stored import BLEND_PREFIX, Fit, await_fit, find_fit
+
+Part = FitSpec | BlendSpec  # what scores an entry on one fold with one seed
+
+
+class Length(NamedTuple):
+    """A recipe that has not been timed may be the longest, and so counts as longer than any."""
+
+    is_guess: bool
+    amount: float  # seconds; or for a guess, parameters times subjects times passes
+
+
+class Lengths:
+    def __init__(self, storage: Storage) -> None:
+        self._dataset = cache(lambda name: load_dataset(storage, name))
+        self._rates: dict[str, float] = {}  # by recipe: seconds for a pass over one subject
+        self._parameters: dict[str, int] = {}  # by recipe
+        self._recipes: dict[str, str] = {}  # by the key of a fit
+
+    def learn(self, fit: Fit) -> bool:
+        """Says whether its recipe had not been timed before."""
+        recipe = digest(fit.spec.recipe.content())
+        is_new = recipe not in self._rates
+        self._rates[recipe] = fit.seconds / _subject_passes(fit.spec)
+        return is_new
+
+    def of(self, spec: FitSpec) -> Length:
+        if spec.key not in self._recipes:
+            self._recipes[spec.key] = digest(spec.recipe.content())
+        recipe = self._recipes[spec.key]
+        if recipe in self._rates:
+            return Length(is_guess=False, amount=self._rates[recipe] * _subject_passes(spec))
+        if recipe not in self._parameters:
+            self._parameters[recipe] = _count(self._dataset(spec.source.dataset), spec)
+        return Length(is_guess=True, amount=self._parameters[recipe] * _subject_passes(spec))
+
+
+def _count(dataset: Dataset, spec: FitSpec) -> int:
+    try:
+        return max(1, parameters_on(dataset, spec.recipe))
+    except InputError:  # the fit will say what is wrong
+        return 1
+
+
+def _subject_passes(spec: FitSpec) -> int:
+    phases = spec.recipe.active_phases
+    passes = sum(spec.stop_after.get(name, phase.passes) for name, phase in phases.items())
+    return max(1, passes * len(spec.split.train))
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Job:
+    """What a worker is given: these fits, in order, for as long as the plan wants more."""
+
+    entry: str
+    specs: tuple[FitSpec, ...]
+    # By key: the inner validation score that a fit must keep within reach.
+    bars: dict[str, float] = field(default_factory=dict)
+    is_ahead: bool = False  # a candidate's later fit, which its earlier ones may make needless
+
+    def __deepcopy__(self, memo: dict[int, object]) -> "Job":
+        return self  # Tune copies each config several times
+
+
+@dataclass
+class Work:
+    """What an entry that has not ended needs, and what it has."""
+
+    parts: Sequence[Part]
+    specs: dict[str, FitSpec]  # all that must be trained, by key
+    fits: dict[str, Fit] = field(default_factory=dict)
+
+    @property
+    def left(self) -> int:
+        return len(self.specs) - len(self.fits)
+
+
+def _specs_in(parts: Sequence[Part]) -> list[FitSpec]:
+    specs: list[FitSpec] = []
+    for part in parts:
+        specs += part.members if isinstance(part, BlendSpec) else [part]
+    return specs
+
+
+class Plan:
+    """Hands out jobs, and keeps the entries up to date with their results.
+
+    Stored fits are never handed out.
+    """
+
+    def __init__(self, storage: Storage, study: Study) -> None:
+        self.storage = storage
+        self.study = study
+        self.entries = {entry.id: entry for entry in load_entries(storage, study.name)}
+        self.listeners: list[Callable[[Entry], None]] = []
+        self.queue: deque[Job] = deque()
+        self.work: dict[str, Work] = {}  # by entry
+        self.trained = 0
+        self._reported: set[str] = set()
+        self._lengths = Lengths(storage)
+        self._is_sorted = True
+        earlier_seconds = max((entry.clock for entry in self.entries.values()), default=0)
+        self._began = time.monotonic() - earlier_seconds
+
+    @property
+    def clock(self) -> float:
+        """Seconds that the study has run, over all its starts."""
+        return time.monotonic() - self._began
+
+    @property
+    def reused(self) -> int:
+        """How many of its entries' fits were stored before this start."""
+        keys: set[str] = set()
+        for entry in self.entries.values():
+            keys.update(key for key in entry.finished if not key.startswith(BLEND_PREFIX))
+            if entry.complete:
+                keys.update(key for member in entry.members for key in member.fits)
+        return len(keys - self._reported)
+
+    def add_work(self) -> bool:
+        """Schedules more if there is more to do right now."""
+        return False
+
+    def conclude(self) -> None:
+        """Names the study's winner, once nothing is left to do."""
+
+    def fits_left(self) -> float:
+        return sum(work.left for work in self.work.values())
+
+    def width(self) -> float:
+        """The most jobs that could run at once, with those that do."""
+        return sum(work.left for work in self.work.values())
+
+    def has_job(self) -> bool:
+        while not self.queue and self.add_work():
+            pass
+        return bool(self.queue)
+
+    def take(self) -> Job:
+        """The longest job, so that none is left to run alone at the end."""
+        if not self._is_sorted and len({job.entry for job in self.queue}) > 1:
+            self.queue = deque(sorted(self.queue, key=self._length, reverse=True))
+        self._is_sorted = True
+        job = self.queue.popleft()
+        entry = self.entries[job.entry]
+        entry.state = "running"
+        entry.running += 1
+        self.save(entry)
+        return job
+
+    def _length(self, job: Job) -> Length:
+        if self.entries[job.entry].trial:  # candidates keep their order
+            return Length(is_guess=True, amount=math.inf)
+        return self._lengths.of(job.specs[0])
+
+    def is_needless(self, job: Job) -> bool:
+        """Whether the study may end while this job runs."""
+        return job.is_ahead and bool(self.entries[job.entry].ended)
+
+    def is_intact(self, name: str) -> bool:
+        """Whether this entry has come to its end, and its fits are undamaged."""
+        entry = self.entries.get(name)
+        if entry is None or entry.state not in ("finished", "pruned"):
+            return False
+        of_members = [key for member in entry.members for key in member.fits]
+        return all(find_fit(self.storage, key) for key in entry.finished + of_members)
+
+    def begin(self, entry: Entry, parts: Sequence[Part]) -> None:
+        specs = _specs_in(parts)
+        seeds = {spec.seed for spec in specs}
+        earlier = self.entries.get(entry.id)
+        entry.started = earlier.started if earlier else time.time()
+        entry.fits = [part.key for part in parts]
+        entry.seeds = len(seeds)
+        entry.first_seed = min(seeds)
+        entry.fold_seeds = len(parts) == len(seeds) or any(spec.fold for spec in specs)
+        oldest_last = sorted(specs, key=lambda spec: -spec.version)
+        entry.versions = {spec.recipe.model: spec.version for spec in oldest_last}
+        self.entries[entry.id] = entry
+        self.work[entry.id] = Work(parts, {spec.key: spec for spec in specs})
+
+    def schedule(self, entry: Entry, parts: Sequence[Part]) -> None:
+        """One job for each fit that is missing. An entry that is finished stays, even outdated."""
+        if self.is_intact(entry.id):
+            stored = self.entries[entry.id]
+            same_fits = stored.fits == [part.key for part in parts]
+            if (same_fits or stored.outdated) and stored.pool == entry.pool:
+                return
+        self.begin(entry, parts)
+        for key, spec in self.work[entry.id].specs.items():
+            if fit := find_fit(self.storage, key):
+                self.add_fit(entry, fit)
+            else:
+                self.queue.append(Job(entry.id, (spec,)))
+                self._is_sorted = False
+        self.save(entry)
+
+    def add_fit(self, entry: Entry, fit: Fit) -> None:
+        work = self.work[entry.id]
+        work.fits[fit.key] = fit
+        entry.seconds += fit.seconds
+        if self._lengths.learn(fit):
+            self._is_sorted = False
+        if fit.key in entry.fits:
+            entry.finished.append(fit.key)
+        if work.left:
+            return
+        for part in work.parts:
+            if isinstance(part, BlendSpec):
+                members = [work.fits[member.key] for member in part.members]
+                work.fits[part.key] = save_blend(self.storage, part, members)
+                entry.finished.append(part.key)
+        summarise(entry, [work.fits[key] for key in entry.fits], self.study.kit.held_out)
+        self.end(entry, "finished")
+
+    def end(self, entry: Entry, state: State) -> None:
+        entry.state = state
+        entry.ended = time.time()
+        del self.work[entry.id]
+        if state != "finished":
+            self.queue = deque(job for job in self.queue if job.entry != entry.id)
+
+    def report(self, job: Job, key: str) -> bool:
+        """Takes in a job's fit, and says whether the job should go on."""
+        entry = self.entries[job.entry]
+        if key not in entry.finished:
+            self.trained += 1
+            self._reported.add(key)
+            if not entry.ended:
+                self.add_fit(entry, await_fit(self.storage, key))
+            elif key in entry.fits:
+                entry.finished.append(key)
+        go_on = not entry.ended and key != job.specs[-1].key
+        if not go_on:
+            entry.running -= 1
+        self.save(entry)
+        return go_on
+
+    def give_up(self, job: Job, passes: int, shortfall: float) -> None:
+        """Ends a job whose fit stopped after `passes`, `shortfall` below its bar."""
+        entry = self.entries[job.entry]
+        entry.running -= 1
+        entry.stopped_at = passes
+        self.end(entry, "pruned")
+        self.save(entry)
+
+    def fail(self, job: Job, cause: str) -> None:
+        entry = self.entries[job.entry]
+        entry.running -= 1
+        entry.failures += 1
+        if not entry.ended:
+            entry.error = cause
+            self.end(entry, "failed")
+        self.save(entry)
+
+    def withdraw(self, job: Job) -> None:
+        """Takes back a job that waited for another try, since its entry has ended."""
+        entry = self.entries[job.entry]
+        entry.running = max(0, entry.running - 1)
+        self.save(entry)
+
+    def save(self, entry: Entry) -> None:
+        entry.clock = self.clock
+        save_entry(self.storage, entry)
+        for listener in self.listeners:
+            listener(entry)

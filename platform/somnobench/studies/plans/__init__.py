@@ -1,1 +1,0 @@
-"""The work of a study, as jobs. A plan knows nothing of Ray."""
