@@ -59,9 +59,9 @@ def report(scratch: Path, model: str, folds: int, seeds: int) -> None:
     found = json.loads(command(scratch, "adapt", source, *options))
     print_head(model, "way", "macro-F1", "against unchanged", "against from nothing")
     for row in found["ways"]:
-        way = row["way"] + (" (chosen)" if row["chosen"] else "")
+        method = row["way"] + (" (chosen)" if row["chosen"] else "")
         verdicts = [verdict(row["against_unchanged"]), verdict(row["against_nothing"])]
-        print_row(row["train_subjects"], way, f"{row['score']:.3f}", *verdicts)
+        print_row(row["train_subjects"], method, f"{row['score']:.3f}", *verdicts)
     print("", *found["answer"], sep="\n")
 
 
@@ -75,27 +75,27 @@ def verdict(found: dict | None) -> str:
 def tune(scratch: Path, model: str, source: str) -> None:
     """Each setting's macro-F1, pooled over three folds."""
     from somnobench import Workspace
-    from somnobench.bench.adapt_methods import TUNING, Ways
+    from somnobench.bench.adapt_methods import TUNING, Methods
     from somnobench.data.dataset import load_dataset
     from somnobench.evaluation.metrics import METRICS
     from somnobench.evaluation.splits import kfold
+    from somnobench.options import RecipeChoices
+    from somnobench.records.study import Snapshot
     from somnobench.registry.sources import pin_sources
-    from somnobench.studies.options import DEFAULTS
     from somnobench.studies.runs import source_of
-    from somnobench.studies.snapshot import todays_kit
     from somnobench.training.fit import run_fit
     from somnobench.training.spec import FitSpec
 
     home = Workspace(scratch / "workspace")
     dataset = load_dataset(home.storage, "tuning-target")
-    kit = todays_kit()
-    pin_sources(home, kit, [source])
-    options = DEFAULTS | {"channels": [TARGET_CHANNEL]}
+    snapshot = Snapshot()
+    pin_sources(home, snapshot, [source])
+    options = RecipeChoices(channels=[TARGET_CHANNEL])
     channel = source_of(dataset, [TARGET_CHANNEL])
 
     def score(name: str, rate: object = "", passes: object = "") -> None:
-        ways = Ways(home.storage, kit.sources[source], dataset, options, kit).all
-        for recipe in (way.recipes[0] for way in ways if way.name == name):
+        methods = Methods(home.storage, snapshot.sources[source], dataset, options, snapshot).all
+        for recipe in (method.recipes[0] for method in methods if method.name == name):
             scores = []
             for size in TUNING_SIZES:
                 specs = [
@@ -111,7 +111,7 @@ def tune(scratch: Path, model: str, source: str) -> None:
         score(name)
     for kind, settings in GRID[model].items():
         for rate, passes in settings:
-            kit.tuning = TUNING | {f"{kind}_rate": rate, f"{kind}_passes": passes}
+            snapshot.tuning = TUNING | {f"{kind}_rate": rate, f"{kind}_passes": passes}
             score("head" if kind == "head" else "fine-tuned", rate, passes)
 
 

@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from somnobench.evaluation.metrics import macro_f1, pseudovalues
-from somnobench.evaluation.verdicts import Run, Verdict, judge_against, judge_ranking
+from somnobench.evaluation.verdicts import RunScores, Verdict, judge_against, judge_ranking
 from somnobench_dashboards.verdicts import EQUAL_WITHIN
 
-Judge = Callable[[Sequence[Run]], list[Verdict]]
+Judge = Callable[[Sequence[RunScores]], list[Verdict]]
 SHARES = np.array([0.2, 0.07, 0.42, 0.13, 0.18])
 RECALL = np.array([0.9, 0.5, 0.88, 0.86, 0.84])
 
@@ -41,7 +41,7 @@ def _luck(world: World, folds: np.ndarray, random: np.random.Generator) -> np.nd
     )
 
 
-def simulated_runs(world: World, count: int, random: np.random.Generator) -> list[Run]:
+def simulated_runs(world: World, count: int, random: np.random.Generator) -> list[RunScores]:
     """On one new cohort, whose people differ in length of night, stages and difficulty."""
     people = world.subjects
     epochs = random.integers(700, 1300, (people, 1)) * random.dirichlet(30 * SHARES, people)
@@ -55,26 +55,28 @@ def simulated_runs(world: World, count: int, random: np.random.Generator) -> lis
         misses = (epochs * (1 - recall))[..., None] / 4
         matrices = np.where(np.eye(5, dtype=bool), hits, misses)
         values = pseudovalues(macro_f1, matrices)
-        runs.append(Run(values, tuple(folds.tolist()), number * world.seeds, world.fold_seeds))
+        runs.append(
+            RunScores(values, tuple(folds.tolist()), number * world.seeds, world.fold_seeds)
+        )
     return runs
 
 
-def against_first(runs: Sequence[Run]) -> list[Verdict]:
+def against_first(runs: Sequence[RunScores]) -> list[Verdict]:
     """As `compare` does with two runs, and an ablation's table with more."""
     return judge_against(runs[1:], runs[0])
 
 
-def against_best(runs: Sequence[Run]) -> list[Verdict]:
+def against_best(runs: Sequence[RunScores]) -> list[Verdict]:
     best, *others = sorted(runs, key=lambda run: -run.score)
     return judge_ranking(best, others)
 
 
-def subjects_alone(runs: Sequence[Run]) -> list[Verdict]:
+def subjects_alone(runs: Sequence[RunScores]) -> list[Verdict]:
     """A test that takes the weights as given, and so sees no noise of training."""
-    return against_first([Run(run.values.mean(0, keepdims=True)) for run in runs])
+    return against_first([RunScores(run.values.mean(0, keepdims=True)) for run in runs])
 
 
-def _tables(cohorts: Sequence[Sequence[Run]], rows: int) -> list[Sequence[Run]]:
+def _tables(cohorts: Sequence[Sequence[RunScores]], rows: int) -> list[Sequence[RunScores]]:
     return [
         runs[start : start + rows]
         for runs in cohorts
@@ -82,7 +84,7 @@ def _tables(cohorts: Sequence[Sequence[Run]], rows: int) -> list[Sequence[Run]]:
     ]
 
 
-def false_alarms(cohorts: Sequence[Sequence[Run]], judge: Judge, rows: int) -> list[bool]:
+def false_alarms(cohorts: Sequence[Sequence[RunScores]], judge: Judge, rows: int) -> list[bool]:
     """For each table that is dealt from a cohort's runs: whether any row loses its `tied`.
 
     A row that is said to differ always does.
@@ -90,7 +92,7 @@ def false_alarms(cohorts: Sequence[Sequence[Run]], judge: Judge, rows: int) -> l
     return [not all(verdict.tied for verdict in judge(table)) for table in _tables(cohorts, rows)]
 
 
-def false_equals(cohorts: Sequence[Sequence[Run]], judge: Judge, rows: int) -> list[bool]:
+def false_equals(cohorts: Sequence[Sequence[RunScores]], judge: Judge, rows: int) -> list[bool]:
     """Likewise whether any row is called equal to the first, which is made better by the margin.
 
     That is the smallest gap at which "equal" is wrong.
@@ -106,10 +108,10 @@ def false_equals(cohorts: Sequence[Sequence[Run]], judge: Judge, rows: int) -> l
     return found
 
 
-def wide_gap(subjects: int, folds: int, rows: int, random: np.random.Generator) -> list[Run]:
+def wide_gap(subjects: int, folds: int, rows: int, random: np.random.Generator) -> list[RunScores]:
     """Made-up scores of 0.655, and last one of 0.217. Subjects vary by 0.08, and fits by 0.03."""
     members = np.arange(subjects) % folds
     means = np.array([0.655] * (rows - 1) + [0.217])[:, None]
     luck = random.normal(0, 0.03, (rows, folds))[:, members]
     values = means + luck + random.normal(0, 0.08, (rows, subjects))
-    return [Run(row[None], tuple(members.tolist())) for row in values]
+    return [RunScores(row[None], tuple(members.tolist())) for row in values]

@@ -13,7 +13,7 @@ from cohort import DATA, simulated_workspace
 from commands import SOMNOBENCH, compare_commands
 
 import somnobench
-from somnobench.records.run import load_entries, save_entry
+from somnobench.records.run import load_runs, save_run
 from somnobench.records.study import load_study, save_study
 
 SIZES, PER_STUDY = (500, 5000), 100
@@ -43,7 +43,7 @@ def _multiply(root: Path, name: str, run_id: str, count: int) -> None:
     storage = somnobench.Workspace(root).storage
     random = np.random.default_rng(0)
     study = load_study(storage, name)
-    (entry,) = load_entries(storage, name)
+    (run,) = load_runs(storage, name)
     expected_counts = 10 + 150 * np.eye(5).ravel()
     with closing(sqlite3.connect(root / "mlflow.db")) as database, database:
         query = "SELECT value FROM tags WHERE key = 'mlflow.parentRunId' AND run_uuid = ?"
@@ -56,10 +56,10 @@ def _multiply(root: Path, name: str, run_id: str, count: int) -> None:
                 save_study(storage, study)
                 tags = {"study": study.name, "study_id": study.id}
                 parent = _copy_run(database, first_parent, tags)
-            confusions = random.poisson(expected_counts, np.shape(entry.confusions)).tolist()
+            confusions = random.poisson(expected_counts, np.shape(run.confusions)).tolist()
             changes = {"id": f"trial-{number}", "study": study.name, "confusions": confusions}
-            copy = entry.model_copy(update=changes)
-            save_entry(storage, copy)
+            copy = run.model_copy(update=changes)
+            save_run(storage, copy)
             tags = {
                 "study": study.name,
                 "study_id": study.id,

@@ -2,17 +2,17 @@
 
 import json
 from dataclasses import dataclass, field
+from functools import cache
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import optuna
 
 from somnobench.evaluation.metrics import macro_f1
-from somnobench.records.study import Definition
-from somnobench.search.racing import Standing, handicap_for
+from somnobench.records.study import Definition, Snapshot
 from somnobench.search.space import Params, read_space
-from somnobench.search.trials import Sampler, suggest
-from somnobench.studies.snapshot import todays_kit
+from somnobench.search.trials import Trials, suggest
 
 SPACE = read_space(Path(__file__).with_name("grid.yaml"))
 STOCK_TPE = "stock-tpe"  # Optuna's sampler with every default
@@ -81,8 +81,16 @@ def replay(grid: Grid, strategy: Strategy, trials: int, seed: int, loso: bool = 
         pruner=strategy.pruner,
         sampler_seed=seed,
     )
-    sampler = Sampler("", SPACE, definition, trials, strategy.portfolio)
-    walk = grid.walk(seed, loso)
+    folds = grid.walk(seed, loso)
+
+    @cache
+    def fit_of(key: str) -> SimpleNamespace:
+        """What a race reads of a fit."""
+        place, fold = map(int, key.split("/"))
+        scored = {subject: grid.confusion[place, subject] for subject in folds[fold]}
+        return SimpleNamespace(key=key, scored=scored, cost={})
+
+    sampler = Trials(fit_of, "", SPACE, definition, trials, strategy.portfolio, Snapshot().ensemble)
     trace = Trace()
     trained: set[tuple[int, int]] = set()
     for number in range(trials):
@@ -92,24 +100,18 @@ def replay(grid: Grid, strategy: Strategy, trials: int, seed: int, loso: bool = 
         else:
             sample = sampler.ask(number, lambda params: None)
         place = grid.place(sample.params)
-        leader = max(trace.complete, key=lambda other: grid.scores[other], default=None)
-        handicap = handicap_for(len(set(trace.complete)), todays_kit().ensemble)
-        for step in range(1, len(walk) + 1):
+        keys = [f"{place}/{fold}" for fold in range(len(folds))]
+        for step in range(1, len(folds) + 1):
             trained.add((place, step))
-            seen = np.concatenate(walk[:step])
-            own = grid.confusion[place, seen]
-            sample.estimate = float(macro_f1(own.sum(0)))
-            weak = sampler.should_prune(number, step, sample.estimate)
-            if leader is not None:
-                standing = Standing(own, grid.confusion[leader, seen], step, len(walk), macro_f1)
-                sample.estimate = float(grid.scores[leader]) + standing.gap
-                weak = standing.cannot_win(handicap) if strategy.pruner == "racing" else weak
-            if weak and step < len(walk):
+            score = float(macro_f1(grid.confusion[place, np.concatenate(folds[:step])].sum(0)))
+            weak = sampler.report(sample, keys, list(map(fit_of, keys[:step])), score)
+            if weak and step < len(folds):
                 sampler.tell(sample, "pruned")
                 break
         else:
             sample.values = [float(grid.scores[place])]
-            sampler.tell(sample, "finished")
+            sample.estimate = None
+            sampler.tell(sample, "finished", keys)
             trace.complete.append(place)
         trace.drawn.append(place)
         trace.fits.append(len(trained))

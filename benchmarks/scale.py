@@ -27,9 +27,11 @@ from timing import print_head, print_row
 
 import somnobench
 from somnobench.data.dataset import load_dataset
-from somnobench.records.run import load_entries, load_entry
+from somnobench.records.run import load_run, load_runs
 from somnobench.records.study import load_study, save_study
-from somnobench.results.ranking import rank_results
+from somnobench.results.ranking import rank_runs
+from somnobench.search import command as search_command
+from somnobench.search import ensemble as ensembles
 from somnobench.search.candidates import SearchRequest
 from somnobench.search.ensemble import SHORTLIST, make_ensemble
 from somnobench.search.plan import SearchPlan
@@ -38,7 +40,7 @@ from somnobench.studies.runs import make_specs
 from somnobench.tracking.client import mlflow_client
 from somnobench.tracking.mirror import catch_up
 from somnobench.tracking.optuna_copy import optuna_database
-from somnobench.tracking.runs import Result
+from somnobench.tracking.runs import ListedRun
 from somnobench.training import fit, phases
 from somnobench.training.device import tune_process
 from somnobench.training.nights import open_view
@@ -71,7 +73,7 @@ def _cpu_seconds() -> float:
 
 
 @dataclass
-class Walk:
+class Steps:
     """The steps, in their order. One may call `start_clock` again, to leave out its set-up."""
 
     root: Path
@@ -92,7 +94,7 @@ class Walk:
         space.write_text(yaml.safe_dump(content | {"portfolio": [{"lr": lr} for lr in RATES]}))
         options = {"protocol": "kfold", "pruner": "none", "ensemble": 1, "workspace": self.home}
         try:
-            with patch("somnobench.search.command.run_study", _reach):
+            with patch.object(search_command, "run_study", _reach):
                 somnobench.search(space, data=DATA, name=STUDY, trials=len(RATES), **options)
         except _Reached as reached:
             request = reached.args[1]
@@ -102,17 +104,14 @@ class Walk:
     def _specs(self) -> list[FitSpec]:
         request = self._request()
         study = request.draft("float32")
-        plan = SearchPlan(self.home.storage, study, request)
         recipes = [
-            opener.recipe.model_copy(update={"tuned_on": request.tuned_on})
-            for opener in request.openers
+            initial_trial.recipe.model_copy(update={"tuned_on": request.tuned_on})
+            for initial_trial in request.initial_trials
         ]
         folds = request.searches[""]
         tune_process(1)
         return [
-            spec
-            for recipe in recipes
-            for spec in make_specs(plan.storage, study, request.dataset, recipe, folds)
+            spec for recipe in recipes for spec in make_specs(study, request.dataset, recipe, folds)
         ]
 
     def add_data(self) -> None:
@@ -157,7 +156,9 @@ class Walk:
         request = self._request()
         study = request.draft("float32")
         self.start_clock()
-        assert not SearchPlan(self.home.storage, study, request).has_job()
+        plan = SearchPlan(self.home.storage, study, request)
+        plan.refill()
+        assert plan.is_finished
         study.state = "finished"
         study.ensemble = len(RATES)
         save_study(self.home.storage, study)
@@ -165,7 +166,7 @@ class Walk:
     def choose_ensemble(self) -> None:
         storage = self.home.storage
         folds = self._request().searches[""]
-        pool = (load_entries(storage, STUDY) * SHORTLIST)[:SHORTLIST]
+        pool = (load_runs(storage, STUDY) * SHORTLIST)[:SHORTLIST]
         self.start_clock()
         make_ensemble(storage, load_study(storage, STUDY), "ensemble", pool, folds)
 
@@ -175,12 +176,12 @@ class Walk:
         study = load_study(storage, STUDY)
         folds = self._request().searches[""]
         everyone = dict.fromkeys(range(len(RATES)), 1 / len(RATES))
-        with patch("somnobench.search.ensemble._pick_members", return_value=everyone):
-            planned = make_ensemble(storage, study, "ensemble", load_entries(storage, STUDY), folds)
+        with patch.object(ensembles, "_pick_members", return_value=everyone):
+            planned = make_ensemble(storage, study, "ensemble", load_runs(storage, STUDY), folds)
         plan = Plan(storage, study)
         self.start_clock()
         plan.schedule(*planned)
-        assert plan.entries["ensemble"].complete
+        assert plan.runs["ensemble"].complete
 
     def copy_to_mlflow(self) -> None:
         mlflow_client(self.home)
@@ -195,15 +196,15 @@ class Walk:
         storage = self.home.storage
         study = load_study(storage, STUDY)
         results = [
-            Result(
+            ListedRun(
                 run_id=str(number),
                 experiment_id="0",
                 study=study,
-                entry=load_entry(storage, STUDY, f"trial-{number % len(RATES)}"),
+                run=load_run(storage, STUDY, f"trial-{number % len(RATES)}"),
             )
             for number in range(MANY)
         ]
-        assert len(rank_results(storage, results)) == MANY
+        assert len(rank_runs(storage, results)) == MANY
 
     def compare(self) -> None:
         found = somnobench.compare(f"{STUDY}/ensemble", f"{STUDY}/trial-0", workspace=self.home)
@@ -237,27 +238,27 @@ class Walk:
         self.began = _cpu_seconds() - sum(times.user + times.system for times in spent)
 
 
-STEPS: dict[str, Callable[[Walk], None]] = {
-    "`data add`": Walk.add_data,
-    "opening the dataset, and dealing its folds": Walk.open_dataset,
-    "worker: building a view": Walk.build_view,
-    "worker: a fit's start": Walk.start_fit,
-    "worker: predicting a fold, and storing it": Walk.store_predictions,
-    "worker: 14 more fits, whole": Walk.other_fits,
-    "taking in the 15 fits": Walk.take_in_fits,
-    f"choosing an ensemble among {SHORTLIST}": Walk.choose_ensemble,
-    "blending three members": Walk.blend,
-    "copying four runs to MLflow": Walk.copy_to_mlflow,
-    "`leaderboard`": Walk.leaderboard,
-    f"reading and ranking {MANY} runs": Walk.rank_many,
-    "`compare`": Walk.compare,
-    "`agreement`": Walk.agreement,
-    "`report`": Walk.report,
-    "opening the report in Chromium": Walk.browse,
+STEPS: dict[str, Callable[[Steps], None]] = {
+    "`data add`": Steps.add_data,
+    "opening the dataset, and dealing its folds": Steps.open_dataset,
+    "worker: building a view": Steps.build_view,
+    "worker: a fit's start": Steps.start_fit,
+    "worker: predicting a fold, and storing it": Steps.store_predictions,
+    "worker: 14 more fits, whole": Steps.other_fits,
+    "taking in the 15 fits": Steps.take_in_fits,
+    f"choosing an ensemble among {SHORTLIST}": Steps.choose_ensemble,
+    "blending three members": Steps.blend,
+    "copying four runs to MLflow": Steps.copy_to_mlflow,
+    "`leaderboard`": Steps.leaderboard,
+    f"reading and ranking {MANY} runs": Steps.rank_many,
+    "`compare`": Steps.compare,
+    "`agreement`": Steps.agreement,
+    "`report`": Steps.report,
+    "opening the report in Chromium": Steps.browse,
 }
 
 
-def _take(step: Callable[[Walk], None], walk: Walk, answer: Connection) -> None:
+def _take(step: Callable[[Steps], None], walk: Steps, answer: Connection) -> None:
     walk.start_clock()
     step(walk)
     answer.send(_cpu_seconds() - walk.began)
@@ -269,7 +270,7 @@ def _private_mb(pid: int | str | None) -> float:
     return int(found[1]) * 1024 / 1e6 if found else 0
 
 
-def measure(step: Callable[[Walk], None], walk: Walk) -> Cost:
+def measure(step: Callable[[Steps], None], walk: Steps) -> Cost:
     context = multiprocessing.get_context("fork")
     answers, answer = context.Pipe(duplex=False)
     process = context.Process(target=_take, args=(step, walk, answer))
@@ -295,7 +296,7 @@ def _import_everything() -> None:
 def run(options: Namespace) -> None:
     _import_everything()
     few, many = options.subjects
-    walks = [Walk(options.scratch / str(count), count) for count in (few, many)]
+    walks = [Steps(options.scratch / str(count), count) for count in (few, many)]
     print(f"With everything imported, a process has {_private_mb('self'):.0f} MB.")
     print_head(
         "step", f"CPU s at {few:,}", f"at {many:,}", "ratio", f"MB at {few:,}", f"at {many:,}"

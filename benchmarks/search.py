@@ -17,8 +17,8 @@ from replay import STOCK_TPE, Grid, Strategy, Trace, replay
 from timing import print_head, print_row
 
 from somnobench.evaluation.metrics import confusion, macro_f1
+from somnobench.records.study import Snapshot
 from somnobench.search.ensemble import choose_mix
-from somnobench.studies.snapshot import todays_kit
 from somnobench_models.ensemble import combine
 
 BUDGETS = (20, 50, 100)
@@ -122,7 +122,7 @@ def print_ensembles(grid: Grid, traces: list[Trace], trials: int) -> None:
             held = folds == fold
             on_others = macro_f1(grid.confusion[complete][:, grid.fold != fold].sum(1))
             single[held] = pool[on_others.argmax(), held].argmax(1)
-            mix = choose_mix(pool[:, ~held], labels[~held], macro_f1, todays_kit().ensemble)
+            mix = choose_mix(pool[:, ~held], labels[~held], macro_f1, Snapshot().ensemble)
             members = pool[list(mix.weights)][:, held]
             blended[held] = combine(members, list(mix.weights.values()), mix.shifts).argmax(1)
         scores.append([macro_f1(confusion(labels, stages)) for stages in (single, blended)])

@@ -8,7 +8,7 @@ import sys
 import numpy as np
 import torch
 
-from somnobench.doctor.device_check import MODELS, TOLERANCES, Checkup, Errors
+from somnobench.doctor.device_check import MODELS, TOLERANCES, DeviceCheck, Errors
 from somnobench.training.device import tune_process
 from somnobench_models.blocks.kernels import plain_kernels
 
@@ -23,15 +23,15 @@ def main() -> None:
     print(" " * 26 + "".join(f"{name:>12}" for name in Errors._fields))
     found: dict[str, list[Errors]] = {precision: [] for precision in TOLERANCES}
     for model in sys.argv[1:] or MODELS:
-        checkup = Checkup(model)
-        reference = checkup.reference()
+        device_check = DeviceCheck(model)
+        reference = device_check.reference()
         for precision in TOLERANCES:
             if precision == "float32":  # the tuned kernels add in another order, as a GPU does
-                outcome = checkup.outcome(cpu, precision)
+                outcome = device_check.outcome(cpu, precision)
             else:
                 # oneDNN's LSTM fails in 16 bits on a CPU that lacks them.
                 with plain_kernels(), torch.backends.mkldnn.flags(enabled=False, allow_tf32=None):
-                    outcome = checkup.outcome(cpu, precision)
+                    outcome = device_check.outcome(cpu, precision)
             found[precision].append(outcome.errors_from(reference))
             print(line(model, precision, found[precision][-1]), flush=True)
     for precision, errors in found.items():

@@ -36,7 +36,7 @@ import somnobench
 from somnobench.data.dataset import dataset_names, load_dataset
 from somnobench.evaluation.metrics import macro_f1, pseudovalues, variance_of_mean
 from somnobench.evaluation.splits import kfold
-from somnobench.evaluation.verdicts import Run, noise_between
+from somnobench.evaluation.verdicts import RunScores, noise_between
 from somnobench_dashboards.verdicts import standing
 
 FOLDS = 5
@@ -76,7 +76,7 @@ RECIPES = {
 }
 
 
-def print_false_alarms(name: str, draw: Callable[[], Sequence[Run]], rounds: int) -> None:
+def print_false_alarms(name: str, draw: Callable[[], Sequence[RunScores]], rounds: int) -> None:
     alarms: dict[str, list[bool]] = {table: [] for table in TABLES}
     for _ in range(rounds):
         runs = draw()
@@ -133,14 +133,14 @@ class Pool:
     def of(self, subjects: np.ndarray) -> "Pool":
         return Pool(self.matrices[:, subjects], self.folds[subjects])
 
-    def runs(self, count: int, seeds: int, random: np.random.Generator) -> list[Run]:
+    def runs(self, count: int, seeds: int, random: np.random.Generator) -> list[RunScores]:
         """Each fit is drawn anew from the pool, so the runs are independent and equally good."""
         everyone = np.arange(len(self.folds))
         runs = []
         for number in range(count):
             picks = random.integers(len(self.matrices), size=(seeds, FOLDS))
             values = pseudovalues(macro_f1, self.matrices[picks[:, self.folds], everyone])
-            runs.append(Run(values, tuple(self.folds.tolist()), first_seed=number * seeds))
+            runs.append(RunScores(values, tuple(self.folds.tolist()), first_seed=number * seeds))
         return runs
 
 
@@ -203,7 +203,7 @@ def real(options: argparse.Namespace) -> None:
         spread = macro_f1(pool.matrices.sum(1)).std()
         print(f"{name}: macro-F1 {pool.score:.4f}, SD over {len(pool.matrices)} seeds {spread:.4f}")
 
-    def draw(pool: Pool, each: int | None, seeds: int) -> list[Run]:
+    def draw(pool: Pool, each: int | None, seeds: int) -> list[RunScores]:
         cohort = pool.of(some_subjects(pool, each, random)) if each else pool
         return cohort.runs(MOST_ROWS, seeds, random)
 

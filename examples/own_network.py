@@ -22,12 +22,16 @@ class ConvGRU(Network):
         self.encoder = nn.Sequential()  # (epochs, channels, samples) > (epochs, width)
         for inputs, kernel, stride in ((len(signal.channels), 32, 8), (width, 8, 4)):
             self.encoder.extend(
-                [nn.Conv1d(inputs, width, kernel, stride, bias=False), nn.BatchNorm1d(width), nn.ReLU()]
+                [
+                    nn.Conv1d(inputs, width, kernel, stride, bias=False),
+                    nn.BatchNorm1d(width),
+                    nn.ReLU(),
+                ]
             )
         self.encoder.extend([nn.AdaptiveAvgPool1d(1), nn.Flatten()])
         self.gru = nn.GRU(width, width, batch_first=True) if config.gru else None
         self.head = nn.Linear(width, 5)
 
     def forward(self, features: Tensor, mask: Tensor) -> Tensor:
-        """(batch, 8, width) > (batch, 8, 5). Padding comes last, so a one-direction GRU can ignore `mask`."""
+        """(batch, 8, width) > (batch, 8, 5). Padding comes last, so this GRU can ignore `mask`."""
         return self.head(features + self.gru(features)[0] if self.gru else features)

@@ -15,6 +15,8 @@ for variable in list(os.environ):
     is_ours = variable.startswith("SOMNOBENCH_") and not variable.startswith("SOMNOBENCH_TEST_")
     if is_ours or variable in ("MLFLOW_TRACKING_URI", "RAY_ADDRESS"):
         del os.environ[variable]
+# Studies train in their own process, except in tests that ask for `with_ray` or `ray_running`.
+os.environ["RAY_ADDRESS"] = "none"
 
 # `make check` leaves out the tests that are marked `slow`: these paths, longest first, and whatever
 # uses one of these fixtures.
@@ -22,15 +24,15 @@ SLOW_PATHS = (
     "tests/test_manual.py::test_typed_",
     "tests/cluster/test_cluster.py",
     "tests/faults",
-    "tests/studies/test_search.py",
-    "tests/studies/test_reproduce.py::test_a_paper_runs",
-    "tests/studies/test_bench.py",
+    "tests/search/test_search.py",
+    "tests/bench/test_reproduce.py::test_a_paper_runs",
+    "tests/bench/test_bench.py",
     "tests/registry/test_promote.py",
     "tests/registry/test_every_model.py",
     "tests/dashboards/test_ui.py",
     "tests/models/test_battery.py::test_every_",
-    "tests/studies/test_space.py::test_samples_",
-    "tests/studies/test_samplers.py",
+    "tests/search/test_space.py::test_samples_",
+    "tests/search/test_samplers.py",
     "tests/compat/test_resuming.py",
     "tests/tables/test_promoted_tables.py",
 )
@@ -127,17 +129,16 @@ def lab(new_lab):
     return new_lab()
 
 
-@pytest.fixture
-def inline():
-    """The test's own studies train in this process. Those of wider fixtures still use Ray."""
-    from tests.inline import without_ray
-
-    with without_ray():
+@pytest.fixture(scope="module")
+def with_ray():
+    """Workspaces that are made from here on, and commands, start Ray as they do for a user."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.delenv("RAY_ADDRESS")
         yield
 
 
 @pytest.fixture(scope="module")
-def ray_running():
+def ray_running(with_ray):
     """The embedded Ray, kept up for a module so that each of its studies need not start one."""
     from somnobench.execution.cluster import connect
 

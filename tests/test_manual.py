@@ -14,7 +14,7 @@ from typer.testing import CliRunner
 
 from somnobench import Workspace, model_versions
 from somnobench.cli.main import app
-from somnobench.records.run import load_entry
+from somnobench.records.run import load_run
 from somnobench.records.study import load_study
 
 ROOT = Path(__file__).parents[1]
@@ -25,7 +25,7 @@ OUR_ARGUMENTS = re.compile(r"(?:^|\s)(?:somnobench|docker/slurm\.sh) (?P<argumen
 
 
 def call(command, folder):
-    """Runs our command in this process, which spares its imports and a start of Ray."""
+    """Runs our command in this process, which spares its imports."""
     if not command.startswith("somnobench "):
         return type_in(command, folder)
     words, _, file = command.partition(" > ")
@@ -53,21 +53,21 @@ def tutorial(folder):
 
 
 @pytest.fixture
-def how_to(folder, tutorial, ray_running):
+def how_to(folder, tutorial):
     return lambda name: outputs(HOW_TO / f"{name}.md", folder, call)
 
 
 def test_typed_demo_searches_promotes_and_predicts(folder):
     assert "make demo" in (ROOT / "README.md").read_text()
     assert "\t$(BIN)/somnobench demo\n" in (ROOT / "Makefile").read_text()
-    shown = type_in("somnobench demo", folder)
+    shown = type_in("env -u RAY_ADDRESS somnobench demo", folder)
 
     assert "SIMULATED" in shown and "Next: somnobench" in shown
     kappa = float(re.search(r", kappa (0\.\d+)", shown)[1])
     assert 0.6 < kappa < 0.9
     storage = Workspace(folder / "workspace").storage
-    winner = load_entry(storage, "demo", load_study(storage, "demo").winner)
-    floor = load_entry(storage, "demo", "floor")
+    winner = load_run(storage, "demo", load_study(storage, "demo").winner)
+    floor = load_run(storage, "demo", "floor")
     assert winner.validation["macro_f1"] >= floor.validation["macro_f1"]
     assert len((folder / "workspace/demo/night.csv").read_text().splitlines()) == 1 + 480
 

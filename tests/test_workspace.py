@@ -3,6 +3,7 @@ import pytest
 from somnobench import InputError, Workspace
 from somnobench.workspace import check_name
 
+pytestmark = pytest.mark.usefixtures("with_ray")  # and so no address
 SETTINGS = [
     ("storage", "SOMNOBENCH_STORAGE", "s3://{}"),
     ("tracking_uri", "MLFLOW_TRACKING_URI", "http://{}:5000"),

@@ -11,7 +11,12 @@ from somnobench_models.errors import InputError, explain, unknown
 from somnobench_models.network import Network
 from somnobench_models.settings import Phase, Settings, View
 from somnobench_models.user_code import running
-from somnobench_models.versions import first_release, results_version, todays_edition
+from somnobench_models.versions import (
+    KEYED_CONFIGS,
+    KEYED_SETTINGS,
+    results_version,
+    todays_edition,
+)
 
 PUBLISHED = "published"
 CONTRASTIVE = "contrastive"  # a phase that any recipe gains once a setting names it
@@ -83,33 +88,33 @@ class Recipe(Settings):
     def content(self) -> dict[str, Any]:
         """All that decides what is trained, and so what keys are made of.
 
-        A setting that is newer than the first release counts only where it is not at its default,
+        A setting that is not among `keyed_settings` counts only away from its default,
         so that adding one changes no key. Phases are a list, because their order matters.
         """
-        first = first_settings(self.model)
+        keyed = keyed_settings(self.model)
         data = self.model_dump(mode="json", exclude={"size", "tuned_on", "edition"})
-        content = _without_idle(data, Recipe, first["recipe"])
-        content["view"] = _without_idle(data["view"], View, first["view"])
+        content = _without_idle(data, Recipe, keyed["recipe"])
+        content["view"] = _without_idle(data["view"], View, keyed["view"])
         content["phases"] = [
-            [name, _without_idle(data["phases"][name], Phase, first["phase"])]
+            [name, _without_idle(data["phases"][name], Phase, keyed["phase"])]
             for name in self.active_phases
         ]
         if self.init:  # the digest of the weights, without that of their lineage
             content["init"] = self.init.partition("-")[0]
         if not is_users(self.model):  # a user's own settings come with the digest of their source
             config = self.architecture.Config
-            content["config"] = _without_idle(data["config"], config, first["config"])
+            content["config"] = _without_idle(data["config"], config, keyed["config"])
         return content
 
     def without_later_settings(self) -> dict[str, Any]:
-        """As plain data, without the settings that were added after the first release."""
-        first = first_settings(self.model)
+        """As plain data, with `keyed_settings` alone."""
+        keyed = keyed_settings(self.model)
         data = self.model_dump(exclude={"edition"})
-        data["view"] = self.view.model_dump(include=first["view"])
+        data["view"] = self.view.model_dump(include=keyed["view"])
         for name, phase in self.phases.items():
-            data["phases"][name] = phase.model_dump(include=first["phase"])
+            data["phases"][name] = phase.model_dump(include=keyed["phase"])
         if not is_users(self.model):
-            data["config"] = {key: self.config[key] for key in first["config"]}
+            data["config"] = {key: self.config[key] for key in keyed["config"]}
         return data
 
     def settings(self) -> dict[str, Any]:
@@ -226,16 +231,10 @@ def is_users(model: str) -> bool:
 
 
 @cache
-def first_settings(model: str) -> dict[str, set[str]]:
-    """The names of the settings that the first release had, for each part of a recipe."""
-    released = first_release()
-    any_recipe = released["chambon"]["recipe"]
-    return {
-        "recipe": set(any_recipe),
-        "view": set(any_recipe["view"]),
-        "phase": set(any_recipe["phases"]["main"]),
-        "config": set(released[model]["recipe"]["config"]) if model in released else set(),
-    }
+def keyed_settings(model: str) -> dict[str, set[str]]:
+    """The names of the settings that always count in a key, for each part of a recipe."""
+    parts = KEYED_SETTINGS | {"config": KEYED_CONFIGS.get(model, "")}
+    return {part: set(names.split()) for part, names in parts.items()}
 
 
 @cache

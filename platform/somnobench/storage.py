@@ -231,6 +231,10 @@ class Storage:
 
     def read_record(self, name: str, version: int) -> dict[str, Any]:
         """What `write_record` stored. Raises `FileNotFoundError`, or `DamagedFile` if changed."""
+        return self.read_versioned(name, version)[0]
+
+    def read_versioned(self, name: str, version: int) -> tuple[dict[str, Any], int]:
+        """A record of this `version` or an older one, and the version that it has."""
         # S3 is asked for the size and then the bytes: a record replaced in between looks damaged.
         for _ in range(3 if self.is_remote else 1):
             data = self.read(name)
@@ -242,7 +246,7 @@ class Storage:
                         "Upgrade to open it."
                     )
                 if stored["checksum"] == digest(json.dumps(stored["record"]).encode()):
-                    return stored["record"]
+                    return stored["record"], stored["format"]
         raise DamagedFile(
             f"{self.describe(name)} is damaged. Restore it from a backup, "
             "or delete it and run the command that made it again."

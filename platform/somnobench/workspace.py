@@ -6,6 +6,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from urllib.parse import quote, unquote
+from urllib.request import url2pathname
 
 from somnobench.errors import InputError, redact, unknown
 from somnobench.storage import Storage, close_to_others, private_folder
@@ -131,6 +132,17 @@ def sqlite_file(url: str) -> Path | None:
         return None
     path, _, _options = url.removeprefix(_SQLITE).partition("?")
     return Path(unquote(path)).absolute()
+
+
+def location_of(path: Path) -> str:
+    """MLflow decodes even a plain path as a URL, so one with odd characters is given as a URL."""
+    return str(path) if quote(str(path)) == str(path) else path.as_uri()
+
+
+def path_of(location: str) -> Path:
+    if location.startswith("file://"):
+        return Path(url2pathname(location.removeprefix("file://")))
+    return Path(location)
 
 
 def own_database(workspace: Workspace, url: str) -> Path | None:

@@ -2,18 +2,17 @@
 
 import pytest
 import safetensors.torch
-from tests.inline import without_ray
 from tests.tables.cohort import write_cohort
 
 import somnobench
-from somnobench.records.run import load_entry
+from somnobench.records.run import load_run
 from somnobench.training.stored import load_fit, read_file
 
 QUICK = {"size": "small", "passes": 2, "max_windows": 128}
 
 
 def fit_of(home, run):
-    return load_fit(home.storage, load_entry(home.storage, *run.split("/")).fits[0])
+    return load_fit(home.storage, load_run(home.storage, *run.split("/")).fits[0])
 
 
 def weights_of(home, run):
@@ -36,19 +35,18 @@ def two_labs(new_lab, tmp_path_factory):
     somnobench.add_dataset("a", write_cohort(folder / "a", 6), jobs=1, workspace=home)
     second = write_cohort(folder / "b", 7, change=as_lab_b, first=10)
     somnobench.add_dataset("b", second, jobs=1, workspace=home)
-    with without_ray():
-        somnobench.bench(
-            "features-net",
-            "features-gbt",
-            data="a",
-            protocol="holdout",
-            name="source",
-            settings=QUICK | {"passes": 4, "max_windows": 256},
-            workspace=home,
-        )
+    somnobench.bench(
+        "features-net",
+        "features-gbt",
+        data="a",
+        protocol="holdout",
+        name="source",
+        settings=QUICK | {"passes": 4, "max_windows": 256},
+        workspace=home,
+    )
     return home
 
 
 @pytest.fixture
-def home(two_labs, inline):
+def home(two_labs):
     return two_labs

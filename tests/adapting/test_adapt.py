@@ -9,20 +9,22 @@ import yaml
 from tests.adapting.conftest import QUICK, weights_of
 from tests.compat.archive import unpack
 from tests.datasets import relabel, scrambler
-from tests.inline import without_ray
+from tests.plans import around_fits
 
 import somnobench
 from somnobench import InputError
 from somnobench.data.dataset import load_dataset
 from somnobench.data.simulate import write_cohort
 from somnobench.evaluation.splits import holdout
-from somnobench.records.run import load_entries, load_entry
+from somnobench.records.run import load_run, load_runs
 from somnobench.registry.card import read_card
 from somnobench.registry.versions import fetch_model
+from somnobench.search import ensemble as ensembles
+from somnobench.search import final_selection
 from somnobench.tracking.client import mlflow_client
 from somnobench.training.stored import load_fit
 
-WAYS = ["unchanged", "normalised", "head", "fine-tuned", "from-nothing"]
+METHODS = ["unchanged", "normalised", "head", "fine-tuned", "from-nothing"]
 CHANNELS = ["EEG C4-M1", "EOG", "pulse"]
 
 
@@ -30,27 +32,27 @@ def adapt(home, source="source/features-net", data="b", **options):
     return somnobench.adapt(source, data=data, channels=CHANNELS, workspace=home, **options)
 
 
-def test_five_ways_on_three_subjects_give_an_answer_and_resume(home, tmp_path):
+def test_five_methods_on_three_subjects_give_an_answer_and_resume(home, tmp_path):
     options = {"folds": 7, "train_subjects": [3], "passes": 1, "settings": {"max_windows": 32}}
     found = adapt(home, **options)
-    ways = found.ways.set_index("way")
-    assert list(ways.index) == WAYS and found.leaderboard["benchmark"].nunique() == 1
-    assert found.winner == ways.loc[ways["validation"].idxmax(), "entry"]
+    methods = found.ways.set_index("way")
+    assert list(methods.index) == METHODS and found.leaderboard["benchmark"].nunique() == 1
+    assert found.winner == methods.loc[methods["validation"].idxmax(), "entry"]
     assert found.summary[0].startswith("With 3 training subjects, ")
     assert "better than the unchanged model" in found.summary[0]
     # Lab b differs from lab a by a gain and an offset, which is what normalisation undoes.
-    verdict = ways.loc["normalised", "against_unchanged"]
-    runs = [f"{found.name}/{way}-3-subjects" for way in ("normalised", "unchanged")]
+    verdict = methods.loc["normalised", "against_unchanged"]
+    runs = [f"{found.name}/{method}-3-subjects" for method in ("normalised", "unchanged")]
     assert verdict["ci"] == list(somnobench.compare(*runs, workspace=home).ci)
     assert verdict["ci"][0] > 0
     assert len(somnobench.differences(found.name, workspace=home)) == 4
     report = somnobench.report(tmp_path / "report.html", study=found.name, workspace=home)
     assert "With 3 training subjects" in report.read_text()
 
-    lost = load_entry(home.storage, found.name, "head-3-subjects").fits[2]
+    lost = load_run(home.storage, found.name, "head-3-subjects").fits[2]
     shutil.rmtree(f"{home.storage.url}/fits/{lost}")
     trained = []
-    with without_ray(before_fit=trained.append):
+    with around_fits(before=trained.append):
         assert adapt(home, **options).ways.equals(found.ways)
     assert [spec.key for spec in trained] == [lost]
 
@@ -61,8 +63,8 @@ def test_scrambled_test_labels_change_no_weights_and_no_choice(home):
     results = [adapt(home, data=name, protocol="holdout", passes=2) for name in ("b", "scrambled")]
 
     def weights(result):
-        entries = load_entries(home.storage, result.name)
-        return [load_fit(home.storage, entry.fits[0]).weights for entry in entries]
+        runs = load_runs(home.storage, result.name)
+        return [load_fit(home.storage, run.fits[0]).weights for run in runs]
 
     true, scrambled = results
     assert weights(true) == weights(scrambled) and true.winner == scrambled.winner
@@ -85,18 +87,18 @@ def test_an_ensemble_is_adapted_promoted_and_remembers_its_lineage(home, tmp_pat
     (tmp_path / "two.yaml").write_text(yaml.safe_dump(space))
     # On so few easy nights one member would do, and might win alone.
     both = Mix({0: 0.5, 1: 0.5}, (0.0,) * 5)
-    monkeypatch.setattr("somnobench.search.ensemble._Pool.choose", lambda *_, **__: both)
-    monkeypatch.setattr("somnobench.search.final_selection._score", lambda entry: 1)
+    monkeypatch.setattr(ensembles._Pool, "choose", lambda *_, **__: both)
+    monkeypatch.setattr(final_selection, "_score", lambda run: 1)
     options = {"data": "a", "trials": 2, "folds": 2, "pruner": "none", "workspace": home}
     somnobench.search(tmp_path / "two.yaml", name="mixed", **options)
 
     found = adapt(home, "mixed", folds=2, train_subjects=[2], passes=1)
-    assert list(found.ways["way"]) == WAYS and found.ways["validation"].notna().all()
-    net, trees = load_entry(home.storage, found.name, "head-2-subjects").members
+    assert list(found.ways["way"]) == METHODS and found.ways["validation"].notna().all()
+    net, trees = load_run(home.storage, found.name, "head-2-subjects").members
     assert net.recipe["freeze"] == ["body"] and trees.recipe["freeze"] == ["all"]
 
-    run = f"{found.name}/fine-tuned-2-subjects"
-    uri = somnobench.promote(run, name="adapted", workspace=home).uri
+    mlflow_run = f"{found.name}/fine-tuned-2-subjects"
+    uri = somnobench.promote(mlflow_run, name="adapted", workspace=home).uri
     folder = fetch_model(home, uri, tmp_path / "model")
     card = read_card(folder, uri)
     assert [(each.dataset, each.subjects) for each in card.lineage] == [("a", 5), ("b", 7)]
@@ -110,7 +112,7 @@ def test_an_ensemble_is_adapted_promoted_and_remembers_its_lineage(home, tmp_pat
         adapt(elsewhere, folder)
 
 
-def test_models_of_the_first_release_are_sources_and_a_study_outlives_its_alias(inline, tmp_path):
+def test_models_of_the_first_release_are_sources_and_a_study_outlives_its_alias(tmp_path):
     released = unpack(tmp_path / "moved", written_in=tmp_path / "gone")
     home = released.workspace
     (seen,) = somnobench.list_datasets(workspace=home)["name"]
@@ -136,7 +138,11 @@ def test_models_of_the_first_release_are_sources_and_a_study_outlives_its_alias(
 
 
 @pytest.mark.slow
-def test_a_network_on_signals_adapts_to_real_eeg(lab, real_data, cli, inline):
+def test_a_network_on_signals_adapts_to_real_eeg(
+    lab,
+    real_data,
+    cli,
+):
     options = {"protocol": "holdout", "channels": ["Fpz-Cz"], "settings": {"size": "small"}}
     somnobench.bench("tinysleepnet", data="sim", name="source", workspace=lab, **options)
     with pytest.warns(somnobench.SomnobenchWarning, match="the unit of EEG is blank"):
@@ -145,13 +151,13 @@ def test_a_network_on_signals_adapts_to_real_eeg(lab, real_data, cli, inline):
     done = cli(lab, *words.split(), "--metric", "kappa", "--parallel", "1", "--json")
     assert "resampled from 128 to the 64 Hz" in done.stderr
     scores = {row["way"]: row["score"] for row in json.loads(done.stdout)["ways"]}
-    assert list(scores) == WAYS
+    assert list(scores) == METHODS
 
-    def encoder_of(way):
-        run = f"{json.loads(done.stdout)['name']}/{way}-3-subjects"
+    def encoder_of(method):
+        run = f"{json.loads(done.stdout)['name']}/{method}-3-subjects"
         return {key: value for key, value in weights_of(lab, run).items() if ".encoder." in key}
 
-    unchanged, normalised, head = map(encoder_of, WAYS[:3])
+    unchanged, normalised, head = map(encoder_of, METHODS[:3])
     renewed = {key for key in unchanged if not torch.equal(unchanged[key], normalised[key])}
     assert {key for key in unchanged if ".running_" in key} <= renewed
     assert not any(key.endswith(("weight", "bias")) for key in renewed)

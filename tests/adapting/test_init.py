@@ -11,7 +11,7 @@ import somnobench
 from somnobench import InputError
 from somnobench.data.dataset import Dataset, load_dataset, load_signals, save_dataset
 from somnobench.evaluation.splits import Split
-from somnobench.records.run import load_entries, load_entry
+from somnobench.records.run import load_run, load_runs
 from somnobench.training.fit import run_fit
 from somnobench.training.stored import PROBABILITIES, read_file, read_predictions
 from somnobench.training.warm_start import head_of, load_start
@@ -119,7 +119,7 @@ def test_both_are_searched_and_ablated(home, tmp_path):
     (tmp_path / "space.yaml").write_text(yaml.safe_dump(space))
     options = {"data": "b", "channels": CHANNELS, "folds": 2, "workspace": home}
     somnobench.search(tmp_path / "space.yaml", trials=2, ensemble=1, name="searched", **options)
-    warm, cold = (load_entry(home.storage, "searched", f"trial-{n}").recipe for n in range(2))
+    warm, cold = (load_run(home.storage, "searched", f"trial-{n}").recipe for n in range(2))
     assert load_start(home.storage, warm["init"]).name == NET and warm["freeze"] == ["weights"]
     assert cold["init"] is None and cold["freeze"] == []
 
@@ -165,7 +165,7 @@ def test_ancestors_count_in_other_datasets_pools_and_searches(home):
         start(home, data="both", protocol="kfold", channels=["EOG", "pulse"])
     with pytest.raises(InputError, match="Cannot score"):
         somnobench.search("features", data="a", settings={"init": NET}, workspace=home)
-    assert len(load_entries(home.storage, "child")) == 1
+    assert len(load_runs(home.storage, "child")) == 1
 
 
 def test_two_labs_with_the_same_ids_have_a_remedy(home):

@@ -8,7 +8,6 @@ from types import SimpleNamespace
 
 import pytest
 from tests.compat.archive import Released, unpack
-from tests.inline import without_ray
 
 import somnobench
 from somnobench.cli.main import app
@@ -46,8 +45,7 @@ def history(tmp_path_factory, bands):
         "cross": f"bench {bands} --data sim --test-data {LONG}",
         LONG: f"adapt {released.names['finished']} --data {LONG} --folds 2 --passes 1",
     }
-    with without_ray():
-        said = {name: type_in(home, f"{words} --name {name}") for name, words in commands.items()}
+    said = {name: type_in(home, f"{words} --name {name}") for name, words in commands.items()}
     return SimpleNamespace(released=released, home=home, said=said, nights=folder / "nights")
 
 

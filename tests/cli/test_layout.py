@@ -8,7 +8,6 @@ import pytest
 import typer
 from rich.cells import cell_len
 from tests.cli.conftest import LONG, type_in
-from tests.inline import without_ray
 
 import somnobench
 from somnobench.cli.main import EXAMPLES, app
@@ -72,8 +71,7 @@ def test_the_tables_of_real_commands_fit_with_long_names(history, copy):
 
 
 def test_a_study_ends_with_its_answer_its_table_and_the_next_command(history, copy):
-    with without_ray():
-        again = [copy.run(*copy.command(role)) for role in ("finished", "ablation")]
+    again = [copy.run(*copy.command(role)) for role in ("finished", "ablation")]
     for output in [*again, *history.said.values()]:
         answer, *_, last = output.strip().splitlines()
         assert re.search(r"test macro-F1 (of|is) 0\.\d{3}.*SIMULATED", answer), output

@@ -11,7 +11,6 @@ from contextlib import contextmanager
 
 import pytest
 from tests.cli.conftest import LONG, type_in
-from tests.inline import without_ray
 
 import somnobench
 from somnobench import InputError, SomnobenchWarning, Workspace
@@ -117,8 +116,7 @@ def test_the_group_shares_a_workspace_and_nobody_else_reads_it(history, tmp_path
     try:
         somnobench.add_dataset("lab", history.nights, jobs=1, workspace=home)
         assert not readable_by_all(home.root)
-        with without_ray():
-            type_in(home, f"bench {bands} --data lab --folds 2")
+        type_in(home, f"bench {bands} --data lab --folds 2")
     finally:
         os.umask(umask)
     assert not [path for path in readable_by_all(home.root) if path.stat().st_size]
@@ -131,7 +129,6 @@ def test_the_next_study_closes_what_an_earlier_release_left_open(copy, bands):
     home = copy.workspace
     for path in [home.root, *home.root.rglob("*")]:
         path.chmod(0o755)
-    with without_ray():
-        type_in(home, f"bench {bands} --data lab --folds 2 --name one")
+    type_in(home, f"bench {bands} --data lab --folds 2 --name one")
     left = {path.relative_to(home.root).parts[-2:][0] for path in readable_by_all(home.root)}
     assert left <= {"locks"}

@@ -5,11 +5,11 @@ import threading
 
 import pytest
 from tests.cli.conftest import type_in
-from tests.inline import without_ray
+from tests.plans import around_fits
 
 import somnobench
 from somnobench.cli import upkeep
-from somnobench.records.lock import holding
+from somnobench.records.lock import study_lock
 from somnobench.records.study import load_study, save_study
 
 
@@ -41,7 +41,7 @@ def test_a_running_study_has_a_time_left_and_an_ended_one_none(copy, bands):
     def look():
         seen.append(somnobench.status("new", workspace=copy.workspace))
 
-    with without_ray(after_fit=look):
+    with around_fits(after=look):
         type_in(copy.workspace, f"bench {bands} --data lab --folds 2 --seed 1 --name new")
     look()
     assert (seen[0].state, seen[0].done, seen[0].planned) == ("running", 1, 2)
@@ -63,7 +63,7 @@ def test_watch_ends_when_the_study_does(copy, capsys, monkeypatch):
     monkeypatch.setattr(upkeep, "_progress", look)
 
     def drive():
-        with holding(home, "one"):
+        with study_lock(home, "one"):
             save_study(home.storage, study.model_copy(update={"state": "running"}))
             begun.set()
             watched.wait(60)

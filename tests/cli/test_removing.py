@@ -7,7 +7,7 @@ from contextlib import closing, redirect_stdout
 
 import pytest
 from tests.cli.conftest import LONG, type_in
-from tests.inline import without_ray
+from tests.plans import around_fits
 from tests.test_storage import s3  # noqa: F401
 from tests.tracking.users import live_runs
 
@@ -17,8 +17,8 @@ from somnobench.cli.main import app
 from somnobench.data.dataset import load_dataset, save_dataset
 from somnobench.data.prepare import add
 from somnobench.execution import driver
-from somnobench.records.lock import holding
-from somnobench.records.run import load_entries
+from somnobench.records.lock import study_lock
+from somnobench.records.run import load_runs
 from somnobench.records.study import load_study, study_names
 from somnobench.storage import Storage
 from somnobench.training.stored import find_fit
@@ -33,11 +33,11 @@ def stored(home):
 
 def assert_studies_are_whole(home):
     for name in study_names(home.storage):
-        for entry in load_entries(home.storage, name):
-            assert all(find_fit(home.storage, key) for key in entry.finished), entry.name
-            if code := entry.recipe.get("code"):
+        for run in load_runs(home.storage, name):
+            assert all(find_fit(home.storage, key) for key in run.finished), run.name
+            if code := run.recipe.get("code"):
                 assert home.storage.exists(f"code/{code}.json")
-            if start := entry.recipe.get("init"):
+            if start := run.recipe.get("init"):
                 assert read_weights(home.storage, load_start(home.storage, start))
 
 
@@ -65,7 +65,7 @@ def test_nothing_goes_unless_it_is_confirmed(copy, monkeypatch):
             return app(["remove", "one", "--workspace", str(home.root)], standalone_mode=False)
 
     assert answer("\n") == answer("") == 1
-    with holding(home, "two"):
+    with study_lock(home, "two"):
         for command in ("remove two --yes", "data remove twin --yes"):
             with pytest.raises(InputError, match="'two' is running"):
                 type_in(home, command)
@@ -81,8 +81,10 @@ def test_nothing_goes_unless_it_is_confirmed(copy, monkeypatch):
 def test_a_study_leaves_every_store_and_what_others_need_stays(copy, bands):
     home, search = copy.workspace, copy.names["finished"]
     study_id = load_study(home.storage, search).id
-    runs = [run.info.run_id for run in live_runs(home, f"tags.study_id = '{study_id}'")]
-    fits = {key for entry in load_entries(home.storage, search) for key in entry.finished}
+    mlflow_runs = [
+        mlflow_run.info.run_id for mlflow_run in live_runs(home, f"tags.study_id = '{study_id}'")
+    ]
+    fits = {key for run in load_runs(home.storage, search) for key in run.finished}
     somnobench.leaderboard(workspace=home)  # the experiment's description now names the study
     link = f"[{markdown_text(search)}]"
     assert any("experiment_tags" in row for row in cells_holding(home.root / "mlflow.db", link))
@@ -96,12 +98,11 @@ def test_a_study_leaves_every_store_and_what_others_need_stays(copy, bands):
     links = cells_holding(home.root / "mlflow.db", link)
     assert not [row for row in links if "experiment_tags" in row]
     assert not cells_holding(home.root / "optuna.db", search)
-    assert runs and not set(runs) & set(home.storage.names("artifacts"))
+    assert mlflow_runs and not set(mlflow_runs) & set(home.storage.names("artifacts"))
 
     type_in(home, "remove one --yes")  # "two" has reused its fits
     assert_studies_are_whole(home)
-    with without_ray():
-        type_in(home, f"bench {bands} --data lab --folds 3 --passes 1 --name one")
+    type_in(home, f"bench {bands} --data lab --folds 3 --passes 1 --name one")
     assert len(somnobench.leaderboard(study="one", workspace=home)) == 1
 
     assert home.storage.names("phases") and home.storage.names("starts")
@@ -131,7 +132,7 @@ def test_nothing_is_taken_from_a_promotion_that_trains(copy):
         type_in(home, "remove cross --yes")
         raise KeyboardInterrupt
 
-    with without_ray(after_fit=interfere), pytest.raises(KeyboardInterrupt):
+    with around_fits(after=interfere), pytest.raises(KeyboardInterrupt):
         somnobench.promote("one", name="bands", workspace=home)
     assert len(tried) == 3
     type_in(home, "clean")
@@ -178,10 +179,10 @@ def test_a_study_keeps_its_source_from_its_start_to_its_end(copy, monkeypatch):
             type_in(home, f"remove {source} --yes")
 
     monkeypatch.setattr(driver, "_record", while_starting)
-    with without_ray(after_fit=while_training):
+    with around_fits(after=while_training):
         type_in(home, f"adapt {source} --data {LONG} --folds 3 --passes 1 --name adapted")
     assert source not in study_names(home.storage)
-    assert all(entry.complete for entry in load_entries(home.storage, "adapted"))
+    assert all(run.complete for run in load_runs(home.storage, "adapted"))
     assert_studies_are_whole(home)
 
 
@@ -248,7 +249,7 @@ def test_an_interrupted_removal_is_finished_by_the_same_command(copy, bands, mon
             table = somnobench.list_studies(workspace=home)
             states.update(table["state"])
             for name in table.query("state == 'removing'")["study"][:1]:
-                with without_ray(), pytest.raises(InputError, match="has not ended"):
+                with pytest.raises(InputError, match="has not ended"):
                     somnobench.bench(bands, data="lab", name=name, workspace=home)
     assert "removing" in states and "unreadable" not in states
     assert home.storage.names("studies") == sorted(["one", "two", LONG])
@@ -281,8 +282,7 @@ def test_on_s3_the_bucket_and_the_copies_are_emptied(s3, history, lab, bands):  
 
     home = Workspace(lab.root, storage=f"{s3}/removed")
     somnobench.add_dataset("lab", history.nights, channels=["Fpz-Cz"], jobs=1, workspace=home)
-    with without_ray():
-        somnobench.bench(bands, data="lab", folds=2, name="remote", workspace=home)
+    somnobench.bench(bands, data="lab", folds=2, name="remote", workspace=home)
     assert list(home.root.glob("cache/files/**/*.npy"))
     assert any("/artifacts/" in key for key in keys())
     somnobench.remove_dataset("lab", workspace=home)

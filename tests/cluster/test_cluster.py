@@ -29,7 +29,7 @@ import somnobench
 from somnobench import InputError, Workspace
 from somnobench.cli.main import app
 from somnobench.execution.capacity import own_version
-from somnobench.records.run import load_entries
+from somnobench.records.run import load_runs
 from somnobench.records.study import load_study
 from somnobench.tracking.client import mlflow_client, search_runs
 from somnobench.training.stored import load_fit
@@ -39,7 +39,7 @@ TRIALS = 8
 
 
 @pytest.fixture(scope="module")
-def cluster():
+def cluster(with_ray):
     with Deployment() as deployment, pytest.MonkeyPatch.context() as patch:
         for name, value in deployment.driver.items():
             patch.setenv(name, value)
@@ -58,10 +58,10 @@ def lab(cluster, cohort_folder):
 def agreed_candidates(lab):
     """The finished candidates, if the storage, MLflow and Optuna name the same ones."""
     study = load_study(lab.storage, "wide")
-    runs = search_runs(mlflow_client(lab), study_id=study.id, state="finished", role="entry")
+    mlflow_runs = search_runs(mlflow_client(lab), study_id=study.id, state="finished", role="entry")
     scored = [trial for trial in optuna_trials(lab, "wide") if trial.value is not None]
-    in_storage = {entry.id for entry in load_entries(lab.storage, "wide") if entry.complete}
-    in_mlflow = {run.data.tags["entry"] for run in runs}
+    in_storage = {run.id for run in load_runs(lab.storage, "wide") if run.complete}
+    in_mlflow = {mlflow_run.data.tags["entry"] for mlflow_run in mlflow_runs}
     in_optuna = {trial.user_attrs["entry"] for trial in scored}
     return in_storage if in_storage == in_mlflow == in_optuna else None
 

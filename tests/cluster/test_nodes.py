@@ -67,9 +67,9 @@ def test_a_bad_gpu_costs_no_trial_and_a_bad_recipe_no_gpu(lab, gate, node_ids, c
             gate.open()
 
     space = gate.space(fault=["none", "assert"], width=[8, 9, 10, 11, 12, 13, 14, 15])
-    openers = [{"fault": "none", "width": width} for width in range(8, 15)]
-    openers.append({"fault": "assert", "width": 15})
-    space.write_text(json.dumps(json.loads(space.read_text()) | {"portfolio": openers}))
+    initial_trials = [{"fault": "none", "width": width} for width in range(8, 15)]
+    initial_trials.append({"fault": "assert", "width": 15})
+    space.write_text(json.dumps(json.loads(space.read_text()) | {"portfolio": initial_trials}))
     options = {"trials": 8, "folds": 2, "pruner": "none", "ensemble": 1, "protocol": "kfold"}
     with ThreadPoolExecutor(1) as pool:
         pool.submit(hold_the_good_node_back)

@@ -1,8 +1,9 @@
 from contextlib import suppress
+from inspect import getmodule
 
 import numpy as np
 import pytest
-from tests.inline import run_jobs
+from tests.plans import run_jobs
 
 import somnobench
 from somnobench import Workspace
@@ -49,7 +50,7 @@ def planned(sites):
     def run(command, *arguments, **options):
         plans = []
 
-        def carry_out(home, request, make_plan):
+        def run_plan(home, request, make_plan):
             study = request.stored(home.storage) or request.draft("float32")
             save_study(home.storage, study)
             plan = make_plan(study)
@@ -61,7 +62,7 @@ def planned(sites):
             raise Planned
 
         with pytest.MonkeyPatch.context() as patch, suppress(Planned):
-            patch.setattr(f"{command.__module__}.run_study", carry_out)
+            patch.setattr(getmodule(command), "run_study", run_plan)
             command(*arguments, workspace=sites, **options)
         return plans[0]
 

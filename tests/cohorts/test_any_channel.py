@@ -20,7 +20,7 @@ from somnobench.registry.card import CardMember
 from somnobench.registry.inputs import AnyChannelReader
 from somnobench.registry.package import make_card, package
 from somnobench.studies.recipes import parameters_on
-from somnobench.tracking.runs import Result
+from somnobench.tracking.runs import ListedRun
 from somnobench.training.nights import open_view
 from somnobench.training.sampling import draw_spans, make_batch
 from somnobench.training.stored import PROBABILITIES, load_fit, read_predictions
@@ -38,9 +38,9 @@ KINDS = ("EEG", "EOG")
 
 
 def only_fit(plan):
-    (entry,) = plan.entries.values()
-    fit = load_fit(plan.storage, entry.fits[0])
-    return fit, make_card(plan.storage, Result("run", "0", plan.study, entry), [fit])
+    (run,) = plan.runs.values()
+    fit = load_fit(plan.storage, run.fits[0])
+    return fit, make_card(plan.storage, ListedRun("run", "0", plan.study, run), [fit])
 
 
 def stager_of(plan, fit):

@@ -10,9 +10,9 @@ import somnobench
 from somnobench import InputError
 from somnobench.data.dataset import load_dataset
 from somnobench.evaluation.splits import grouped_kfold, kfold
+from somnobench.options import SearchOptions
 from somnobench.registry.promote import rule
-from somnobench.results.compare import compare_entries
-from somnobench.studies.options import DEFAULTS
+from somnobench.results.compare import compare_runs
 from somnobench.studies.protocols import search_folds
 from somnobench.tracking.run_content import curves
 from somnobench.training.stored import load_fit
@@ -25,8 +25,8 @@ def cohorts(subjects):
     return {subject.partition(":")[0] for subject in subjects}
 
 
-def fits_of(plan, entry):
-    return [load_fit(plan.storage, key) for key in entry.fits]
+def fits_of(plan, run):
+    return [load_fit(plan.storage, key) for key in run.fits]
 
 
 @pytest.fixture(scope="module")
@@ -58,7 +58,7 @@ def test_a_group_is_never_on_both_sides(folds):
 
 
 def test_a_nested_search_never_sees_the_cohort_that_tests_it(sites):
-    options = DEFAULTS | {"protocol": "nested", "fold_by": "cohort", "inner_folds": None}
+    options = SearchOptions(protocol="nested", fold_by="cohort")
     searches, test = search_folds(load_dataset(sites.storage, "all"), options)
     for inner, outer in zip(searches.values(), test.splits, strict=True):
         assert len(inner.splits) == 2
@@ -92,17 +92,17 @@ def test_a_benchmark_by_cohort_resumes_and_is_blind_to_the_cohort_that_it_tests(
 ):
     options = {"fold_by": "cohort", "settings": ANY}
     plan = planned(somnobench.bench, bands, data="all", **options)
-    (entry,) = plan.entries.values()
-    fits = fits_of(plan, entry)
+    (run,) = plan.runs.values()
+    fits = fits_of(plan, run)
     assert [cohorts(fit.scored) for fit in fits] == [{"north"}, {"south"}, {"west"}]
     assert "--fold-by cohort" in plan.study.command
-    assert any("another group" in note for note in compare_entries(entry, entry).notes)
+    assert any("another group" in note for note in compare_runs(run, run).notes)
     again = planned(somnobench.bench, bands, data="all", **options)
     assert (again.study.name, again.trained) == (plan.study.name, 0)
 
     relabel(sites, "no-west", scrambler(), fits[2].scored, source="all")
     other = planned(somnobench.bench, bands, data="no-west", **options)
-    scrambled = fits_of(other, other.entries[entry.id])
+    scrambled = fits_of(other, other.runs[run.id])
     assert scrambled[2].weights == fits[2].weights
     assert scrambled[2].scored != fits[2].scored
     assert scrambled[0].weights != fits[0].weights
@@ -113,8 +113,8 @@ def test_a_search_by_cohort_is_blind_to_its_locked_subjects(sites, planned, spac
     options = {"fold_by": "cohort", "validation_subjects": validation, "settings": ANY}
     options.update(trials=3, ensemble=2)
     plan = planned(somnobench.search, space, data="all", **options)
-    winner = plan.entries[plan.study.winner]
-    for fit in fits_of(plan, plan.entries["trial-0"]):
+    winner = plan.runs[plan.study.winner]
+    for fit in fits_of(plan, plan.runs["trial-0"]):
         split = fit.spec.split
         assert cohorts(split.scored).isdisjoint(cohorts(split.train + split.inner))
         assert bool(split.inner) == (validation is None)
@@ -123,26 +123,26 @@ def test_a_search_by_cohort_is_blind_to_its_locked_subjects(sites, planned, spac
     relabel(sites, "no-locked", scrambler(), winner.subjects, source="all")
     other = planned(somnobench.search, space, data="no-locked", **options)
     assert other.study.winner == winner.id
-    assert other.entries[winner.id].confusions != winner.confusions
-    for name, entry in plan.entries.items():
-        assert other.entries[name].validation == entry.validation
+    assert other.runs[winner.id].confusions != winner.confusions
+    for name, run in plan.runs.items():
+        assert other.runs[name].validation == run.validation
 
 
 def test_without_validation_subjects_test_scores_choose_no_winner(sites, planned, bands):
     options = {"data": "north", "validation_subjects": 0, "settings": {"patience": 1}}
     plan = planned(somnobench.ablate, bands, name="last", **options)
     assert plan.study.winner is None and "--validation-subjects 0" in plan.study.command
-    assert all(entry.complete and not entry.validation for entry in plan.entries.values())
-    entry = plan.entries["full"]
-    fit = fits_of(plan, entry)[0]
+    assert all(run.complete and not run.validation for run in plan.runs.values())
+    run = plan.runs["full"]
+    fit = fits_of(plan, run)[0]
     assert (len(fit.spec.split.train), fit.last_phase.picked) == (2, 2)
-    assert not any("inner" in point[0] for point in curves(entry, fit))
+    assert not any("inner" in point[0] for point in curves(run, fit))
     with pytest.raises(InputError, match=r"has no winner.*last/full"):
         somnobench.promote("last", name="stager", workspace=sites)
 
     holder = SimpleNamespace(version=1, tags={"fit": "a", "validation": '{"macro_f1": 0}'})
-    assert not rule(sites, entry, SimpleNamespace(fit="b"), holder).earned
-    assert rule(sites, entry, SimpleNamespace(fit="b"), None).earned
+    assert not rule(sites, run, SimpleNamespace(fit="b"), holder).earned
+    assert rule(sites, run, SimpleNamespace(fit="b"), None).earned
 
     lone = planned(somnobench.bench, bands, **options)
     assert (lone.study.winner, lone.trained) == ("Bands", 0)

@@ -15,6 +15,7 @@ from somnobench.data.dataset import (
     store_recording,
 )
 from somnobench.data.marks import marks_of
+from somnobench.options import StudyChoices
 from somnobench.records.tuned import Sources
 from somnobench.studies.protocols import bench_folds, check_apart
 from somnobench.studies.runs import count_tuned
@@ -102,13 +103,6 @@ def test_tables_do_not_pool_with_signals(sites):
         pool(sites, "mixed", "north", "table")
 
 
-def test_only_a_pool_is_stored_in_the_newer_format(sites):
-    assert '"origin"' not in sites.storage.read("datasets/north.json").decode()
-    sites.storage.read_record("datasets/north.json", 1)
-    with pytest.raises(InputError, match="newer"):
-        sites.storage.read_record("datasets/all.json", 2)
-
-
 def test_a_pool_is_shown_and_plotted_by_cohort(sites, tmp_path):
     summary = somnobench.describe_dataset("all", workspace=sites)
     south = json.loads(json.dumps(summary.to_dict()))["cohorts"]["south"]
@@ -132,7 +126,7 @@ def test_pooling_hides_no_leak(sites):
 
 def test_a_recipe_tuned_on_a_pool_is_flagged_on_its_cohort_and_the_reverse(sites):
     def tuned(dataset, marks):
-        folds = bench_folds(dataset, {"protocol": "kfold", "folds": 3, "split_seed": 0})
+        folds = bench_folds(dataset, StudyChoices(folds=3))
         return count_tuned(sites.storage, folds, Sources.of(marks, []))
 
     north, everyone = (load_dataset(sites.storage, name) for name in ("north", "all"))

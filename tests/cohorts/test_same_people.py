@@ -8,6 +8,7 @@ import somnobench
 from somnobench import InputError, SomnobenchWarning, Workspace
 from somnobench.data.dataset import Dataset, StoredRecording, load_dataset, save_dataset
 from somnobench.data.marks import known_person, marks_of, person_named
+from somnobench.options import StudyChoices
 from somnobench.records.tuned import Sources
 from somnobench.studies.protocols import bench_folds
 from somnobench.studies.runs import count_tuned
@@ -74,7 +75,7 @@ def transfer(home, data, test_data):
 
 
 def tuned(home, dataset, marks=(), models=()):
-    options = {"protocol": "kfold", "folds": 2, "split_seed": 0}
+    options = StudyChoices(folds=2)
     folds = bench_folds(load_dataset(home.storage, dataset), options)
     return count_tuned(home.storage, folds, Sources.of(marks, models))
 
@@ -171,7 +172,7 @@ def test_the_person_behind_a_name(name, person):
     assert person_named(name) == person
 
 
-def test_a_row_that_was_tuned_on_its_test_subjects_is_ranked_apart(ten, inline, tmp_path):
+def test_a_row_that_was_tuned_on_its_test_subjects_is_ranked_apart(ten, tmp_path):
     derive(ten, "four", "ten", lambda night: night.name < "SC404" and night.name.endswith("2"))
     (tmp_path / "net.py").write_text(OWN_NETWORK)
     models = ("features-gbt", "features-net", f"{tmp_path}/net.py:Own")

@@ -15,7 +15,7 @@ from tests.faults.scene import stored_fits
 
 import somnobench
 from somnobench import Workspace
-from somnobench.records.run import load_entries
+from somnobench.records.run import load_runs
 from somnobench.records.study import study_names
 
 ARCHIVES = {release: Path(__file__).with_name(f"release-{release}.tar.xz") for release in (1, 2)}
@@ -135,8 +135,8 @@ class Released:
 
     def candidates(self, role):
         """Each candidate's fit keys, which stand for its whole recipe, its folds and its seeds."""
-        entries = load_entries(self.workspace.storage, self.names[role])
-        return {entry.name: entry.fits for entry in entries if entry.trial}
+        runs = load_runs(self.workspace.storage, self.names[role])
+        return {run.name: run.fits for run in runs if run.trial}
 
     def later_candidates(self, role):
         """The same, after the release itself had taken a copy of the search further."""

@@ -8,11 +8,11 @@ from pathlib import Path
 
 import yaml
 
+from somnobench.records.migrations import first_release
 from somnobench.training.spec import FitSpec
 from somnobench_models import Phase, View
 from somnobench_models.architectures import ARCHITECTURES
 from somnobench_models.recipe import parse_recipe, published_recipe, variants_of
-from somnobench_models.versions import first_release
 
 FILE = Path(__file__).with_name("pins.yaml")
 HEADER = """\

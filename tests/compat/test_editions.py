@@ -4,16 +4,17 @@ import pytest
 import yaml
 from tests.compat import pins
 
-from somnobench.records.study import Kit
+from somnobench.records.migrations import first_release
+from somnobench.records.study import Snapshot
 from somnobench.studies.recipes import read_recipe, write_recipe
 from somnobench.studies.snapshot import presets_in
 from somnobench_models.recipe import parse_recipe, published_recipe
-from somnobench_models.versions import EDITIONS, first_release, results_version
+from somnobench_models.versions import EDITIONS, results_version
 
 
 @pytest.mark.parametrize("model", sorted(EDITIONS.keys() & first_release().keys()))
 def test_an_old_study_finds_its_fits_and_those_that_it_adds_are_outdated_too(model):
-    kept = presets_in(Kit(), model)
+    kept = presets_in(Snapshot(presets=first_release()), model)
     for size, stored in pins.pinned()["stored"][model].items():
         spec = pins.spec_of(kept.recipe.changed({"size": size}, kept))
         assert spec.key == stored["keys"]["fit"]

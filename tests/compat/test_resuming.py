@@ -9,7 +9,6 @@ from tests.compat.archive import Released, unpack
 import somnobench
 
 
-@pytest.mark.usefixtures("ray_running")
 def test_a_stopped_search_resumes_by_its_old_command(each_release):
     fits = each_release.fits()
     each_release.run(*each_release.command("stopped"))
@@ -21,14 +20,12 @@ def test_a_stopped_search_resumes_by_its_old_command(each_release):
     assert each_release.candidates("stopped") == each_release.later_candidates("stopped")
 
 
-@pytest.mark.usefixtures("inline")
 def test_a_stopped_search_resumes_by_the_command_that_the_release_advised(each_release):
     _, *words = shlex.split(each_release.answers["status"]["stopped"]["command"])
     each_release.run(*words, "--parallel", 1)
     assert each_release.json("status", each_release.names["stopped"])["state"] == "finished"
 
 
-@pytest.mark.usefixtures("inline")
 def test_a_finished_search_extends_as_the_release_would_have(second_release):
     fits = second_release.fits()
     second_release.run(*second_release.command("finished"), "--trials", 8)
@@ -36,7 +33,6 @@ def test_a_finished_search_extends_as_the_release_would_have(second_release):
     assert second_release.candidates("finished") == second_release.later_candidates("finished")
 
 
-@pytest.mark.usefixtures("inline")
 def test_a_new_study_without_trimming_takes_the_stored_fits(second_release):
     fits = second_release.fits()
     words = [*second_release.command("bench"), "--name", "again", "--set", "view.trim_wake=false"]
@@ -64,7 +60,7 @@ def test_a_winner_is_promoted_from_its_stored_fit(released):
     assert (promotion.version, promotion.moved) == (1, True)
 
 
-def test_a_final_fit_that_no_entry_names_is_found_again(released):
+def test_a_final_fit_that_no_run_names_is_found_again(released):
     fits = released.fits()
     run = f"{released.names['bench']}/features-gbt"
     promotion = somnobench.promote(run, name="trees", workspace=released.workspace)
@@ -72,7 +68,6 @@ def test_a_final_fit_that_no_entry_names_is_found_again(released):
     assert released.fits() == fits
 
 
-@pytest.mark.usefixtures("ray_running")
 def test_a_run_that_was_never_promoted_trains_its_final_fit_alone(released):
     fits = released.fits()
     run = f"{released.names['bench']}/ConvGRU"  # a user's network, from its stored source
@@ -82,7 +77,6 @@ def test_a_run_that_was_never_promoted_trains_its_final_fit_alone(released):
     assert len(released.fits()) == len(fits) + 1
 
 
-@pytest.mark.usefixtures("ray_running")
 def test_a_copy_never_writes_into_the_original(tmp_path):
     original = unpack(tmp_path / "original", written_in=tmp_path / "original")
     untouched = original.files()

@@ -5,7 +5,6 @@ import pytest
 import yaml
 from playwright.sync_api import sync_playwright
 from tests.dashboards.names import SUBJECT, VARIANT
-from tests.inline import without_ray
 
 import somnobench
 from somnobench.data.dataset import load_dataset, save_dataset
@@ -41,12 +40,11 @@ def studied(new_lab, bands, tmp_path_factory):
     space.write_text(yaml.safe_dump(content))
     recipe.write_text(yaml.safe_dump({"model": bands, "config": {"width": 8}}))
     options = {"data": "odd", "folds": 2, "parallel": 1, "progress": False, "workspace": lab}
-    with without_ray():
-        somnobench.search(space, name="search", trials=12, sampler="random", **options)
-        somnobench.ablate(bands, name="ablation", seeds=2, **options)
-        somnobench.bench(
-            bands, recipe, name="curve", train_subjects=[1, 3], audit_selection=True, **options
-        )
+    somnobench.search(space, name="search", trials=12, sampler="random", **options)
+    somnobench.ablate(bands, name="ablation", seeds=2, **options)
+    somnobench.bench(
+        bands, recipe, name="curve", train_subjects=[1, 3], audit_selection=True, **options
+    )
     return lab
 
 

@@ -12,7 +12,7 @@ from sklearn.metrics import confusion_matrix, f1_score
 from tests.dashboards.names import SUBJECT, VARIANT
 
 import somnobench
-from somnobench.records.run import load_entries, load_entry
+from somnobench.records.run import load_run, load_runs
 from somnobench.records.study import load_study, save_study
 from somnobench.results.report import calibration, nights, run_tables
 from somnobench.tracking.run_content import predictions
@@ -94,7 +94,7 @@ def test_it_leads_with_the_best_run_its_interval_and_those_that_cannot_be_told_f
 def test_a_search_answers_with_its_winner_on_validation_and_on_the_locked_subjects(
     page, studied, board
 ):
-    winner = load_entry(studied.storage, "search", load_study(studied.storage, "search").winner)
+    winner = load_run(studied.storage, "search", load_study(studied.storage, "search").winner)
     scores = board[board["study"] == "search"].set_index("entry")["macro_f1"]
     answer = page.locator(".answer", has_text="Winner of 12 trials")
     assert answer.locator("strong").all_inner_texts() == [
@@ -271,9 +271,7 @@ def test_published_scores_stand_apart_with_their_caveats(page):
 
 def test_failed_trials_are_listed_with_their_causes(page, studied):
     rows = page.locator("#failures tbody tr").all_inner_texts()
-    failed = [
-        entry.id for entry in load_entries(studied.storage, "search") if entry.state == "failed"
-    ]
+    failed = [run.id for run in load_runs(studied.storage, "search") if run.state == "failed"]
     assert failed and [row.split()[0] for row in rows] == failed
     assert all("broken on purpose" in row for row in rows)
 
@@ -293,13 +291,11 @@ def test_the_methods_give_the_data_protocol_seeds_versions_and_command(page, stu
 
 
 def test_the_closer_look_agrees_with_scikit_learn(studied):
-    entry = load_entry(studied.storage, "ablation", "full")
-    epochs = predictions(
-        studied.storage, entry, [load_fit(studied.storage, key) for key in entry.fits]
-    )
-    tables = run_tables(studied.storage, entry)
+    run = load_run(studied.storage, "ablation", "full")
+    epochs = predictions(studied.storage, run, [load_fit(studied.storage, key) for key in run.fits])
+    tables = run_tables(studied.storage, run)
     assert (
-        entry.seeds * tables.confusion == confusion_matrix(epochs["label"], epochs["stage"])
+        run.seeds * tables.confusion == confusion_matrix(epochs["label"], epochs["stage"])
     ).all()
     right, sure = calibration_curve(
         epochs["label"] == epochs["stage"], epochs[PROBABILITIES].max(axis=1), n_bins=10

@@ -122,11 +122,15 @@ def test_names_that_suggest_a_person_are_asked_about(tmp_path, workspace, names,
         "AB12 AB47 CD03",
         "oslo_p1 oslo_p2 rome_p3",
         "p1_night1 p2_night1",
-        "wsc-visit1-20417-nsrr wsc-visit1-30952-nsrr",
     ],
 )
 def test_other_names_stay_the_subjects(tmp_path, workspace, names):
     assert subjects(cohort(tmp_path, names), workspace) == names
+
+
+def test_a_known_cohorts_people_have_their_ids_even_with_a_night_each(tmp_path, workspace):
+    names = "wsc-visit1-20417-nsrr wsc-visit1-30952-nsrr"
+    assert subjects(cohort(tmp_path, names), workspace) == "wsc-20417 wsc-30952"
 
 
 def test_folders_say_whose_the_nameless_nights_are(tmp_path, workspace):

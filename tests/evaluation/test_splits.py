@@ -6,6 +6,7 @@ import pytest
 from somnobench import InputError
 from somnobench.data.dataset import Dataset, StoredRecording
 from somnobench.evaluation.splits import Split, holdout, kfold
+from somnobench.options import SearchOptions, StudyChoices
 from somnobench.studies.protocols import bench_folds, search_folds
 
 
@@ -28,7 +29,7 @@ def test_no_subject_is_ever_on_two_sides_of_a_split(protocol):
     for seed in range(40):
         dataset = cohort(int(random.integers(10, 40)))
         folds = None if protocol == "loso" else int(random.integers(2, 6))
-        options = {"protocol": protocol, "folds": folds, "inner_folds": None, "split_seed": seed}
+        options = SearchOptions(protocol=protocol, folds=folds, split_seed=seed)
         searches, test = search_folds(dataset, options)
         for index, validation in enumerate(searches.values()):
             allowed = set(dataset.subjects) - set(test.splits[index].scored if test else ())
@@ -51,7 +52,7 @@ def test_a_split_refuses_a_subject_on_two_sides():
 def test_splits_depend_on_the_ids_and_the_seed_alone():
     names = [f"s{i}" for i in range(20)]
     assert kfold(names, 4, 0) == kfold(names[::-1], 4, 0) != kfold(names, 4, 1)
-    options = {"protocol": "kfold", "folds": 4, "split_seed": 0}
+    options = StudyChoices(folds=4)
     assert bench_folds(cohort(20), options).splits == bench_folds(cohort(20, "123"), options).splits
     assert len(holdout(names, 0).scored) == 4
 

@@ -15,7 +15,7 @@ from benchmarks.equal_recipes import (
 from scipy import stats
 
 from somnobench.evaluation.metrics import accuracy, pseudovalues
-from somnobench.evaluation.verdicts import Run, holm, judge_against
+from somnobench.evaluation.verdicts import RunScores, holm, judge_against
 
 FOLDS = tuple(subject % 5 for subject in range(40))
 
@@ -109,7 +109,9 @@ def test_the_verdict_on_the_weights_is_scipys_test_over_subjects():
 def test_equal_recipes_with_wild_luck_are_still_rarely_called_different(folds):
     random, members = np.random.default_rng(0), tuple(subject % folds for subject in range(30))
     pairs = random.normal(0.5, 0.1, (1000, 2, 1, folds))[..., members]
-    p_values = [judge(Run(one, members), Run(other, members)).p_value for one, other in pairs]
+    p_values = [
+        judge(RunScores(one, members), RunScores(other, members)).p_value for one, other in pairs
+    ]
     assert np.mean(np.array(p_values) < 0.05) <= 0.07
 
 
@@ -132,7 +134,9 @@ def test_for_single_fits_and_equal_nights_accuracy_gives_scipys_paired_test():
     cells = random.multinomial(500, random.dirichlet(np.eye(5).ravel() * 9 + 1, (2, 12)))
     first, second = cells.reshape(2, 1, 12, 5, 5)
     expected = stats.ttest_rel(accuracy(first[0]), accuracy(second[0]))
-    found = judge(Run(pseudovalues(accuracy, first)), Run(pseudovalues(accuracy, second)))
+    found = judge(
+        RunScores(pseudovalues(accuracy, first)), RunScores(pseudovalues(accuracy, second))
+    )
     assert found.ci == pytest.approx(expected.confidence_interval())
     assert (found.p_value, found.scope) == (pytest.approx(expected.pvalue), "weights")
 
@@ -140,10 +144,10 @@ def test_for_single_fits_and_equal_nights_accuracy_gives_scipys_paired_test():
 def test_where_only_fits_differ_the_verdict_is_scipys_test_over_them():
     random = np.random.default_rng(2)
     first, second = random.normal(0.7, 0.01, (2, 1, 5))
-    found = judge(Run(first[:, FOLDS], FOLDS), Run(second[:, FOLDS], FOLDS))
+    found = judge(RunScores(first[:, FOLDS], FOLDS), RunScores(second[:, FOLDS], FOLDS))
     assert found.p_value == pytest.approx(stats.ttest_rel(first[0], second[0]).pvalue)
     first, second = random.normal(0.7, 0.01, (2, 4, 1))
-    found = judge(Run(first.repeat(40, 1)), Run(second.repeat(40, 1)))
+    found = judge(RunScores(first.repeat(40, 1)), RunScores(second.repeat(40, 1)))
     assert found.p_value == pytest.approx(stats.ttest_rel(first, second).pvalue[0])
 
 

@@ -13,7 +13,7 @@ import psutil
 import pytest
 from sklearn.metrics import f1_score
 
-from somnobench.records.run import load_entries
+from somnobench.records.run import load_runs
 from somnobench.records.study import load_study
 from somnobench.tracking.client import mlflow_client, search_runs
 from somnobench.training.stored import find_fit, read_predictions
@@ -168,49 +168,55 @@ def check_records(workspace, name, before):
     """The fits of `before` are untouched, nothing runs, and MLflow and Optuna match the fits."""
     storage = workspace.storage
     assert before.items() <= stored_fits(storage).items()
-    study, entries = load_study(storage, name), load_entries(storage, name)
-    for entry in entries:
-        _check_entry(storage, entry)
-    scores = {entry.id: _macro_f1(storage, entry) for entry in entries if entry.complete}
-    _check_mlflow(workspace, study, entries, scores)
+    study, runs = load_study(storage, name), load_runs(storage, name)
+    for run in runs:
+        _check_run(storage, run)
+    scores = {run.id: _macro_f1(storage, run) for run in runs if run.complete}
+    _check_mlflow(workspace, study, runs, scores)
     if study.kind == "search":
-        _check_optuna(workspace, study, entries, scores)
+        _check_optuna(workspace, study, runs, scores)
 
 
-def _check_entry(storage, entry):
-    assert entry.state != "running"
-    assert len(set(entry.finished)) == len(entry.finished)
-    assert all(find_fit(storage, key) for key in entry.finished)
-    if entry.complete:
-        assert sorted(entry.finished) == sorted(entry.fits)
+def _check_run(storage, run):
+    assert run.state != "running"
+    assert len(set(run.finished)) == len(run.finished)
+    assert all(find_fit(storage, key) for key in run.finished)
+    if run.complete:
+        assert sorted(run.finished) == sorted(run.fits)
 
 
-def _macro_f1(storage, entry):
+def _macro_f1(storage, run):
     """According to scikit-learn, from the stored predictions."""
-    epochs = pd.concat(read_predictions(storage, find_fit(storage, key)) for key in entry.finished)
+    epochs = pd.concat(read_predictions(storage, find_fit(storage, key)) for key in run.finished)
     scored = epochs[epochs["label"] >= 0]
     labels, stages = scored["label"], scored["stage"]
     return pytest.approx(f1_score(labels, stages, labels=labels.unique(), average="macro"))
 
 
-def _check_mlflow(workspace, study, entries, scores):
-    runs = search_runs(mlflow_client(workspace), study_id=study.id)
-    (parent,) = [run for run in runs if run.data.tags["role"] == "study"]
+def _check_mlflow(workspace, study, runs, scores):
+    mlflow_runs = search_runs(mlflow_client(workspace), study_id=study.id)
+    (parent,) = [
+        mlflow_run for mlflow_run in mlflow_runs if mlflow_run.data.tags["role"] == "study"
+    ]
     assert parent.info.status == MLFLOW_STATUS[study.state]
 
-    children = {run.data.tags["entry"]: run for run in runs if run is not parent}
-    assert len(children) == len(runs) - 1
-    begun = {entry.id for entry in entries if entry.state != "waiting"}
-    assert begun <= children.keys() <= {entry.id for entry in entries}
-    for entry in entries:
-        if run := children.get(entry.id):
-            assert run.info.status == MLFLOW_STATUS[entry.state]
-            assert run.data.tags["state"] == entry.state
-            assert run.data.metrics.get("macro_f1") == scores.get(entry.id)
+    children = {
+        mlflow_run.data.tags["entry"]: mlflow_run
+        for mlflow_run in mlflow_runs
+        if mlflow_run is not parent
+    }
+    assert len(children) == len(mlflow_runs) - 1
+    begun = {run.id for run in runs if run.state != "waiting"}
+    assert begun <= children.keys() <= {run.id for run in runs}
+    for run in runs:
+        if mlflow_run := children.get(run.id):
+            assert mlflow_run.info.status == MLFLOW_STATUS[run.state]
+            assert mlflow_run.data.tags["state"] == run.state
+            assert mlflow_run.data.metrics.get("macro_f1") == scores.get(run.id)
 
 
-def _check_optuna(workspace, study, entries, scores):
-    candidates = {entry.id: entry for entry in entries if entry.trial}
+def _check_optuna(workspace, study, runs, scores):
+    candidates = {run.id: run for run in runs if run.trial}
     copies = optuna_trials(workspace, study.name)
     assert sorted(copy.user_attrs["entry"] for copy in copies) == sorted(candidates)
     for copy in copies:

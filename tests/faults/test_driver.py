@@ -21,16 +21,17 @@ from tests.faults.scene import (
 
 import somnobench
 from somnobench import InputError, Workspace
-from somnobench.records.run import load_entries
+from somnobench.records.run import load_runs
 
-pytestmark = pytest.mark.skipif(
-    sys.platform != "linux", reason="uses Linux's limits on another process"
-)
+pytestmark = [
+    pytest.mark.skipif(sys.platform != "linux", reason="uses Linux's limits on another process"),
+    pytest.mark.usefixtures("with_ray"),
+]
 TRIALS = 5
 
 
 @pytest.fixture(scope="module")
-def lab(new_lab):
+def lab(new_lab, with_ray):
     return new_lab()
 
 
@@ -43,7 +44,7 @@ def gate(tmp_path_factory):
 def words(lab, gate):
     """The search's command, in the order in which the driver repeats it."""
     subject = ["--workspace", str(lab.root), "search", str(gate.space())]
-    options = f"--data sim --trials {TRIALS} --pruner none --name long --folds 2 --parallel 1"
+    options = f"--data sim --pruner none --folds 2 --name long --trials {TRIALS} --parallel 1"
     return subject + options.split()
 
 
@@ -62,8 +63,8 @@ def start(words, gate, tmp_path):
 
 
 def sampled(lab):
-    entries = load_entries(lab.storage, "long")
-    return {entry.id: entry.trial.params for entry in entries if entry.trial}
+    runs = load_runs(lab.storage, "long")
+    return {run.id: run.trial.params for run in runs if run.trial}
 
 
 def test_ctrl_c_leaves_no_process_and_says_how_to_resume(lab, start, words):
@@ -89,7 +90,7 @@ def test_a_study_runs_once_at_a_time_beside_others_until_sigterm(lab, gate, star
                 somnobench.search(gate.space(), workspace=workspace, **same_search)
             with pytest.raises(InputError, match="'long' is running"):
                 somnobench.clean(workspace=workspace)
-        somnobench.bench(NETWORK, data="sim", name="beside", folds=2, parallel=1, workspace=lab)
+        somnobench.bench(NETWORK, data="sim", name="beside", folds=2, address="none", workspace=lab)
         assert somnobench.status("long", workspace=lab).running == 1
         before, family = stored_fits(lab.storage), driver.family()
         driver.terminate()

@@ -51,6 +51,7 @@ from mlflow.telemetry.utils import is_telemetry_disabled
 
 print(is_telemetry_disabled())
 """
+pytestmark = pytest.mark.usefixtures("with_ray")
 
 
 def run_clean(script, home):

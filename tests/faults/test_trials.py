@@ -19,7 +19,7 @@ from somnobench import InputError
 from somnobench.data.dataset import Dataset, load_dataset, save_dataset
 from somnobench.errors import StorageError
 from somnobench.records import lock
-from somnobench.records.run import load_entries, load_entry
+from somnobench.records.run import load_run, load_runs
 from somnobench.storage import Storage
 from somnobench.tracking.client import mlflow_client
 from somnobench.training.fit import run_fit
@@ -77,7 +77,7 @@ def test_a_dead_workers_fit_goes_on_from_its_checkpoint_to_the_same_weights(lab,
 
     with striking(gate, kill):
         somnobench.search(gate.space(), trials=1, ensemble=1, workspace=lab, **SMALL)
-    candidate = load_entry(lab.storage, "study", "trial-0")
+    candidate = load_run(lab.storage, "study", "trial-0")
     first, second = (load_fit(lab.storage, key) for key in candidate.fits)
     assert (first.last_phase.resumed_at, second.last_phase.resumed_at) == (0, 2)
     whole = unbroken(lab, second.spec, tmp_path / "other")
@@ -183,14 +183,15 @@ def flip(path):
 
 
 @pytest.fixture(scope="module")
-def searched(new_lab, tmp_path_factory, ray_running):
+def searched(new_lab, tmp_path_factory):
     """A finished search in which some trials failed, and the call that made it."""
     lab, gate = new_lab(), Gate(tmp_path_factory.mktemp("gate"))
     gate.open()
     dimensions = {"fault": ["none", "raise"], "dropout": {"low": 0.0, "high": 0.5}}
 
     def search(space=None, **changes):
-        options = SMALL | {"trials": 6, "sampler": "random", "pruner": "none"} | changes
+        options = SMALL | {"trials": 6, "sampler": "random", "pruner": "none"}
+        options |= {"address": "none", **changes}
         return somnobench.search(gate.space(**dimensions | (space or {})), workspace=lab, **options)
 
     search()
@@ -208,7 +209,7 @@ def test_a_search_goes_on_past_failures(searched):
 
 def test_damaged_fits_are_redone_and_no_others(searched):
     lab, search = searched
-    first, second, *_ = (entry for entry in load_entries(lab.storage, "study") if entry.complete)
+    first, second, *_ = (run for run in load_runs(lab.storage, "study") if run.complete)
     damaged = {first.fits[0]: "fit.json", second.fits[1]: "predictions.parquet"}
     weights = {key: load_fit(lab.storage, key).weights for key in damaged}
     before = {key: record for key, record in stored_fits(lab.storage).items() if key not in damaged}

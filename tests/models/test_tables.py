@@ -9,6 +9,7 @@ from tests.tables.cohort import with_holes, write_cohort
 from somnobench import Workspace, add_dataset
 from somnobench.evaluation.metrics import accuracy
 from somnobench.evaluation.splits import Split
+from somnobench.records.migrations import first_release
 from somnobench.search.space import read_space
 from somnobench.training.fit import run_fit
 from somnobench.training.spec import FitSpec, Source
@@ -16,7 +17,6 @@ from somnobench_models.architectures import ARCHITECTURES
 from somnobench_models.errors import InputError, UnsuitableData
 from somnobench_models.recipe import parse_recipe, published_recipe
 from somnobench_models.stager import DESCRIPTION_FILE, Stager
-from somnobench_models.versions import first_release
 
 FEATURES = ("EEG:delta", "EEG:sigma", "heart rate")
 TABLE_MODELS = [name for name in ARCHITECTURES if name.startswith("features-")]
@@ -92,5 +92,5 @@ def test_the_features_space_opens_with_the_untuned_network():
     item = space.portfolio[0]
     params = space.sample(lambda dimension: item[dimension.setting])
     settings = space.settings_for(params)
-    opener = published_recipe(settings.pop("model")).changed(settings)
-    assert opener == published_recipe("features-net")
+    initial_trial = published_recipe(settings.pop("model")).changed(settings)
+    assert initial_trial == published_recipe("features-net")

@@ -7,7 +7,6 @@ import warnings
 
 import pytest
 import yaml
-from tests.inline import without_ray
 from tests.tables.cohort import make_night, write_night
 
 import somnobench
@@ -68,15 +67,14 @@ def searched(new_lab, tmp_path_factory):
     space = {"model": "features-net", "set": QUICK, "search": {"dropout": [0.1, 0.2]}}
     (folder / "space.yaml").write_text(yaml.safe_dump(space))
     options = {"trials": 1, "folds": 2, "ensemble": 1, "name": "found", "workspace": home}
-    with without_ray():
-        somnobench.search(folder / "space.yaml", data="first", **options)
-    with without_ray(), warnings.catch_warnings(action="ignore"):  # it may be below the floor
+    somnobench.search(folder / "space.yaml", data="first", **options)
+    with warnings.catch_warnings(action="ignore"):  # it may be below the floor
         somnobench.promote("found/trial-0", name="stager", workspace=home)
     return home
 
 
 @pytest.fixture
-def home(searched, inline, tmp_path):
+def home(searched, tmp_path):
     return Workspace(shutil.copytree(searched.root, tmp_path / "copy"))
 
 

@@ -11,13 +11,13 @@ import somnobench
 from somnobench import InputError
 from somnobench.data.dataset import load_dataset
 from somnobench.evaluation.splits import kfold
-from somnobench.records.run import Benchmark, Entry, Member
+from somnobench.records.run import Benchmark, Member, Run
 from somnobench.records.study import Study
 from somnobench.registry.card import TEXT_FILE
 from somnobench.registry.package import make_card, package, verify
 from somnobench.studies.recipes import architecture_recipe
 from somnobench.studies.runs import source_of
-from somnobench.tracking.runs import Result
+from somnobench.tracking.runs import ListedRun
 from somnobench.training.fit import run_fit
 from somnobench.training.spec import FitSpec
 from somnobench.training.stored import PROBABILITIES, read_predictions
@@ -61,10 +61,10 @@ def card_of(home, fits, side="test", scored=True):
         simulated=True,
     )
     members = [
-        Member(entry=f"trial-{number}", recipe={}, weight=weight, fits=[fit.key if scored else "0"])
+        Member(run=f"trial-{number}", recipe={}, weight=weight, fits=[fit.key if scored else "0"])
         for number, (fit, weight) in enumerate(zip(fits, WEIGHTS, strict=True))
     ]
-    entry = Entry(
+    run = Run(
         id="both",
         study="mixed",
         model="ensemble",
@@ -79,7 +79,7 @@ def card_of(home, fits, side="test", scored=True):
         confusions=[[np.ravel(matrix).tolist() for matrix in fits[0].scored.values()]],
     )
     study = Study.model_construct(dataset="sim")
-    return make_card(home.storage, Result("run", "experiment", study, entry), fits)
+    return make_card(home.storage, ListedRun("run", "experiment", study, run), fits)
 
 
 @pytest.fixture(scope="module")

@@ -16,7 +16,7 @@ MODELS = (
 
 
 @pytest.fixture(scope="module")
-def home(new_lab, ray_running):
+def home(new_lab):
     lab = new_lab()
     options = {
         "protocol": "holdout",

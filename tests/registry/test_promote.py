@@ -6,20 +6,19 @@ import mne
 import numpy as np
 import pandas as pd
 import pytest
-from tests.inline import without_ray
 from tests.registry.serving import served
 
 import somnobench
 from somnobench import InputError, SomnobenchWarning
 from somnobench.data.simulate import write_cohort
-from somnobench.records.run import load_entry, save_entry
+from somnobench.records.run import load_run, save_run
 from somnobench.records.study import load_study
 from somnobench.registry import package, promote
 from somnobench.registry.card import read_card
 from somnobench.registry.package import make_card
 from somnobench.registry.versions import fetch_model
 from somnobench.tracking.client import mlflow_client
-from somnobench.tracking.runs import find_result
+from somnobench.tracking.runs import find_run
 from somnobench.training.stored import PROBABILITIES, load_fit, read_predictions
 from somnobench_models.stager import Stager
 from somnobench_models.stages import STAGES
@@ -35,8 +34,7 @@ def home(new_lab, bands, tmp_path_factory):
     (folder / "broken.yaml").write_text(f"model: {bands}\nconfig: {{fault: raise}}\n")
     models = bands, folder / "idle.yaml", folder / "broken.yaml"
     options = {"protocol": "holdout", "channels": ["Fpz-Cz"], "progress": False, "parallel": 1}
-    with without_ray():
-        somnobench.bench(*models, data="sim", name="locked", workspace=lab, **options)
+    somnobench.bench(*models, data="sim", name="locked", workspace=lab, **options)
     assert somnobench.promote("locked", name="stager", workspace=lab).uri == URI
     return lab
 
@@ -45,7 +43,7 @@ def home(new_lab, bands, tmp_path_factory):
 def scored(home):
     """The first locked night, as the study scored it."""
     table = read_predictions(
-        home.storage, load_fit(home.storage, load_entry(home.storage, "locked", "Bands").fits[0])
+        home.storage, load_fit(home.storage, load_run(home.storage, "locked", "Bands").fits[0])
     )
     return table[table["recording"] == table["recording"][0]]
 
@@ -79,7 +77,7 @@ def test_a_folder_is_staged_through_aliases_at_any_rate_and_a_bad_file_stops_no_
     assert ["loud" in str(w.message) for w in seen if w.category is SomnobenchWarning] == [True]
     annotations = mne.read_annotations(tmp_path / "out" / "good-predicted.edf")
     stager = Stager.load(
-        home.storage.local(f"fits/{load_entry(home.storage, 'locked', 'Bands').fits[0]}")
+        home.storage.local(f"fits/{load_run(home.storage, 'locked', 'Bands').fits[0]}")
     )
     _, direct = stager.stage(data.reshape(100, 1, -1).astype(np.float32))
     assert annotations.onset.tolist() == list(range(0, 3000, 30))
@@ -109,8 +107,7 @@ def test_the_alias_moves_only_when_earned_or_forced_and_rolls_back(home):
 def test_a_cross_validated_run_gets_a_final_fit_on_everyone_and_is_not_weighed_against_another_key(
     home, bands, tmp_path, recwarn
 ):
-    with without_ray():
-        study = somnobench.bench(bands, data="sim", folds=2, name="cv", workspace=home)
+    study = somnobench.bench(bands, data="sim", folds=2, name="cv", workspace=home)
     row = study.leaderboard.iloc[0]
     done = somnobench.promote(row["run_id"], name="stager", progress=False, workspace=home)
     assert not done.moved and "different benchmarks" in done.reason
@@ -133,28 +130,28 @@ def test_a_cross_validated_run_gets_a_final_fit_on_everyone_and_is_not_weighed_a
 
 
 def test_the_card_names_the_stages_that_its_macro_f1_leaves_out(home, monkeypatch):
-    result = find_result(home, "locked/" + load_study(home.storage, "locked").winner)
-    fit, matrices = load_fit(home.storage, result.entry.fits[0]), result.entry.matrices()
+    result = find_run(home, "locked/" + load_study(home.storage, "locked").winner)
+    fit, matrices = load_fit(home.storage, result.run.fits[0]), result.run.matrices()
     assert "have no" not in make_card(home.storage, result, [fit]).text()
     matrices[..., [1, 4], :] = 0  # still predicted, but never labelled
-    monkeypatch.setattr(type(result.entry), "matrices", lambda entry: matrices)
+    monkeypatch.setattr(type(result.run), "matrices", lambda run: matrices)
     assert "have no epoch of N1 or REM," in make_card(home.storage, result, [fit]).text()
 
 
 def test_failed_pruned_and_partial_runs_are_refused(home):
-    entry = load_entry(home.storage, "locked", "broken")
+    run = load_run(home.storage, "locked", "broken")
     for state, ended, word in (
         ("pruned", 1, "pruned"),
         ("waiting", None, "not finished"),
         ("failed", 1, "failed"),
     ):
-        save_entry(home.storage, entry.model_copy(update={"state": state, "ended": ended}))
+        save_run(home.storage, run.model_copy(update={"state": state, "ended": ended}))
         with pytest.raises(InputError, match=f"is {word}.* cannot be promoted"):
             somnobench.promote("locked/broken", name="stager", force=True, workspace=home)
 
 
 def test_a_package_that_does_not_reproduce_its_fit_is_not_registered(home, monkeypatch):
-    idle = load_fit(home.storage, load_entry(home.storage, "locked", "idle").fits[0])
+    idle = load_fit(home.storage, load_run(home.storage, "locked", "idle").fits[0])
 
     def package_idle(storage, card, folder):
         package.package(storage, card.model_copy(update={"fit": idle.key}), folder)

@@ -6,11 +6,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from tests.inline import without_ray
 
 import somnobench
 from somnobench import InputError
-from somnobench.records.run import load_entry
+from somnobench.records.run import load_run
 from somnobench.registry.versions import fetch_model
 from somnobench.tracking.client import import_mlflow, mlflow_client
 from somnobench.training.stored import PROBABILITIES, load_fit, read_predictions
@@ -56,11 +55,10 @@ def home(new_lab, tmp_path_factory):
     (project / "gain.yaml").write_text("2")
     (project / "layers.py").write_text("def layer(x): return x")
     options = {"data": "sim", "protocol": "holdout", "progress": False, "workspace": lab}
-    with without_ray():
-        somnobench.bench(f"{project}/net.py:Net", name="first", **options)
-        somnobench.bench(f"{project}/net.py:Net", name="again", **options)
-        (project / "layers.py").write_text("def layer(x): return 0 * x")
-        somnobench.bench(f"{project}/net.py:Net", name="zeros", **options)
+    somnobench.bench(f"{project}/net.py:Net", name="first", **options)
+    somnobench.bench(f"{project}/net.py:Net", name="again", **options)
+    (project / "layers.py").write_text("def layer(x): return 0 * x")
+    somnobench.bench(f"{project}/net.py:Net", name="zeros", **options)
     shutil.rmtree(project)
     somnobench.promote("first", name="own", workspace=lab)
     return lab
@@ -72,7 +70,7 @@ def folder(home, tmp_path):
 
 
 def predictions(home, study):
-    (key,) = load_entry(home.storage, study, "Net").fits
+    (key,) = load_run(home.storage, study, "Net").fits
     return read_predictions(home.storage, load_fit(home.storage, key))
 
 

@@ -6,12 +6,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from sklearn.metrics import f1_score
-from tests.inline import without_ray
 
 import somnobench
 from somnobench import InputError
 from somnobench.data.dataset import load_dataset, load_signals
-from somnobench.records.run import load_entry
+from somnobench.records.run import load_run
 from somnobench.registry.card import read_card
 from somnobench.registry.screening import OutsideScreening
 from somnobench.registry.versions import fetch_model
@@ -29,8 +28,7 @@ def promoted(lab, data, model, folder, **settings):
     """The folder of a model whose weights were scored on locked subjects."""
     name = f"{model}-{data}"
     options = {"protocol": "holdout", "progress": False, "workspace": lab}
-    with without_ray():
-        somnobench.bench(model, data=data, name=name, settings=settings, **options)
+    somnobench.bench(model, data=data, name=name, settings=settings, **options)
     return fetch_model(lab, somnobench.promote(name, name=name, workspace=lab).uri, folder / name)
 
 
@@ -48,8 +46,8 @@ def folders(home, real_data, tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def scored(home, folders):
-    entry = load_entry(home.storage, "features-gbt-real", "features-gbt")
-    return read_predictions(home.storage, load_fit(home.storage, entry.fits[0]))
+    run = load_run(home.storage, "features-gbt-real", "features-gbt")
+    return read_predictions(home.storage, load_fit(home.storage, run.fits[0]))
 
 
 @pytest.fixture(scope="module")

@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from somnobench.records.run import Benchmark, Entry, save_entry
+from somnobench.records.run import Benchmark, Run, save_run
 from somnobench.records.study import Definition, Study, save_study
 
 SUBJECTS = [f"s{number:02}" for number in range(20)]
@@ -25,7 +25,7 @@ def benchmark(protocol="kfold", side="test", splits="outer"):
     )
 
 
-def entry(study, name, recall, seeds=1, folds=FOLDS, **fields):
+def run(study, name, recall, seeds=1, folds=FOLDS, **fields):
     """A complete one, that gets about this share of each stage right."""
     started = next(_clock)
     random = np.random.default_rng(list(f"{study}/{name}".encode()))
@@ -42,7 +42,7 @@ def entry(study, name, recall, seeds=1, folds=FOLDS, **fields):
         "validation": {"macro_f1": recall},
         "cost": {"parameters": 1000, "operations": 1, "latency_ms": 1},
     }
-    return Entry(
+    return Run(
         id=name,
         study=study,
         metric="macro_f1",
@@ -57,11 +57,11 @@ def entry(study, name, recall, seeds=1, folds=FOLDS, **fields):
     )
 
 
-def store(workspace, kind, entries, **fields):
-    protocol = entries[0].benchmark.protocol
+def store(workspace, kind, runs, **fields):
+    protocol = runs[0].benchmark.protocol
     study = Study(
-        name=entries[0].study,
-        id=entries[0].study,
+        name=runs[0].study,
+        id=runs[0].study,
         kind=kind,
         dataset="made-up",
         definition=Definition(kind=kind, fingerprint="f", protocol=protocol, metric="macro_f1"),
@@ -73,6 +73,6 @@ def store(workspace, kind, entries, **fields):
         **fields,
     )
     save_study(workspace.storage, study)
-    for one in entries:
-        save_entry(workspace.storage, one)
+    for one in runs:
+        save_run(workspace.storage, one)
     return study

@@ -17,7 +17,7 @@ from somnobench import InputError
 from somnobench.cli.main import app
 from somnobench.data.dataset import Dataset, Origin, StoredRecording, load_dataset, save_dataset
 from somnobench.evaluation.splits import Split, kfold
-from somnobench.records.run import Entry, Member, save_entry
+from somnobench.records.run import Member, Run, save_run
 from somnobench.records.study import Study
 from somnobench.registry.package import make_card, package
 from somnobench.registry.predict import sleep_summary
@@ -27,7 +27,7 @@ from somnobench.results.report import agreement_tables
 from somnobench.studies.recipes import architecture_recipe
 from somnobench.studies.runs import source_of
 from somnobench.tracking.run_content import predictions
-from somnobench.tracking.runs import Result
+from somnobench.tracking.runs import ListedRun
 from somnobench.training.blend import BlendSpec, save_blend
 from somnobench.training.fit import run_fit
 from somnobench.training.predictions import read_sample
@@ -69,7 +69,7 @@ def train(home, bands):
     return run
 
 
-def entry_of(fits, name="run", seeds=1, side="test", protocol="kfold", **fields):
+def run_of(fits, name="run", seeds=1, side="test", protocol="kfold", **fields):
     subjects = sorted({subject for fit in fits for subject in fit.scored})
     matrices = [
         {subject: matrix for fit in fits[seed::seeds] for subject, matrix in fit.scored.items()}
@@ -77,7 +77,7 @@ def entry_of(fits, name="run", seeds=1, side="test", protocol="kfold", **fields)
     ]
     keys = [fit.key for fit in fits]
     dataset = fits[0].spec.source.dataset
-    return Entry(
+    return Run(
         id=name,
         study="study",
         model="bands",
@@ -96,16 +96,16 @@ def entry_of(fits, name="run", seeds=1, side="test", protocol="kfold", **fields)
 
 
 @pytest.fixture(scope="module")
-def entry(home, train):
+def run(home, train):
     fits = [train(split, seed=seed) for split in kfold(PEOPLE, 2, 0) for seed in (0, 1)]
-    entry = entry_of(fits, seeds=2)
-    records.store(home, "bench", [entry])
-    return entry
+    run = run_of(fits, seeds=2)
+    records.store(home, "bench", [run])
+    return run
 
 
 @pytest.fixture(scope="module")
-def epochs(home, entry):
-    return predictions(home.storage, entry, [load_fit(home.storage, key) for key in entry.fits])
+def epochs(home, run):
+    return predictions(home.storage, run, [load_fit(home.storage, key) for key in run.fits])
 
 
 def by_counting(text):
@@ -126,8 +126,8 @@ def by_counting(text):
     return measures
 
 
-def test_each_nights_measures_and_their_bias_follow_from_the_predictions(home, entry, epochs):
-    found = agreement_of(home.storage, entry)
+def test_each_nights_measures_and_their_bias_follow_from_the_predictions(home, run, epochs):
+    found = agreement_of(home.storage, run)
     counted = {"scorer": {}, "model": {}}
     for key, rows in epochs.groupby(["subject", "recording", "seed"]):
         for who, column in (("scorer", "label"), ("model", "stage")):
@@ -148,8 +148,8 @@ def test_each_nights_measures_and_their_bias_follow_from_the_predictions(home, e
     assert found.nights["unscored_minutes"].sum() == 4.5
 
 
-def test_a_measure_means_the_same_in_the_summary_of_predict(home, entry, epochs):
-    nights = agreement_of(home.storage, entry).nights.set_index("recording")
+def test_a_measure_means_the_same_in_the_summary_of_predict(home, run, epochs):
+    nights = agreement_of(home.storage, run).nights.set_index("recording")
     ended_awake = nights["scorer_waso_with_final_wake"] > nights["scorer_wake_after_sleep_onset"]
     name = nights.index[ended_awake & (nights["unscored_minutes"] == 0)][-1]
     labels = epochs.query("recording == @name and seed == 0")["label"]
@@ -160,8 +160,8 @@ def test_a_measure_means_the_same_in_the_summary_of_predict(home, entry, epochs)
 
 
 @pytest.mark.parametrize("stages", MERGED)
-def test_merged_stages_and_groups_score_as_in_scikit_learn(home, entry, epochs, stages):
-    found = agreement_of(home.storage, entry, "site", stages)
+def test_merged_stages_and_groups_score_as_in_scikit_learn(home, run, epochs, stages):
+    found = agreement_of(home.storage, run, "site", stages)
     scored = epochs[epochs["label"] >= 0].copy()
     codes = np.array(list(MERGED[stages]), int)
     scored["label"], scored["stage"] = codes[scored["label"]], codes[scored["stage"]]
@@ -181,8 +181,8 @@ def test_merged_stages_and_groups_score_as_in_scikit_learn(home, entry, epochs, 
     assert ("rem_latency" in set(found.measures["measure"])) == (stages > 2)
 
 
-def test_the_review_corrects_the_least_sure_epochs(home, entry, epochs):
-    confidence = agreement_of(home.storage, entry).confidence
+def test_the_review_corrects_the_least_sure_epochs(home, run, epochs):
+    confidence = agreement_of(home.storage, run).confidence
     scored = epochs[epochs["label"] >= 0]
     temperatures = np.reshape(confidence.temperatures, (2, 2))[scored["fold"] - 1, scored["seed"]]
     powers = scored[PROBABILITIES].to_numpy(float) ** (1 / temperatures[:, None])
@@ -218,14 +218,14 @@ def test_scrambling_the_scored_labels_changes_no_calibration(home, train):
         np.testing.assert_array_equal(read_sample(storage, blended(fits)).probabilities, mixed)
         validated = train(kfold(outer.train + outer.inner, 2, 0)[0], data)
         leaking = train(kfold(PEOPLE, 4, 0)[1], data)  # it has trained on the scored subjects
-        members = [Member(entry="", recipe={}, weight=w, fits=[]) for w in (0.75, 0.25)]
-        origin = entry_of([validated, leaking], "origin", side="validation")
-        save_entry(storage, origin.model_copy(update={"members": members, "shifts": [0.0] * 5}))
+        members = [Member(run="", recipe={}, weight=w, fits=[]) for w in (0.75, 0.25)]
+        origin = run_of([validated, leaking], "origin", side="validation")
+        save_run(storage, origin.model_copy(update={"members": members, "shifts": [0.0] * 5}))
         specs = [refit_spec(fit.spec, [validated]) for fit in fits]
         refits = [run_fit(spec, storage, torch.device("cpu")) for spec in specs]
-        holdout = entry_of(refits[:1], origin="origin")
-        nested = entry_of(refits[:1], protocol="nested")
-        assert calibrate_scored(storage, entry_of(refits[:1]), refits[0]) is None
+        holdout = run_of(refits[:1], origin="origin")
+        nested = run_of(refits[:1], protocol="nested")
+        assert calibrate_scored(storage, run_of(refits[:1]), refits[0]) is None
         return [
             calibrate_scored(storage, holdout, fits[0]),
             calibrate_scored(storage, holdout, blended(fits)),
@@ -238,16 +238,16 @@ def test_scrambling_the_scored_labels_changes_no_calibration(home, train):
     assert [each.source for each in found] == ["own", "own", "borrowed", "borrowed", "borrowed"]
     assert calibrations("scrambled") == found
     other = train(outer, "other-inner")
-    assert calibrate_scored(storage, entry_of([other]), other) != found[0]
+    assert calibrate_scored(storage, run_of([other]), other) != found[0]
 
 
 def test_a_package_gives_the_confidence_that_was_judged(home, train, cohort_folder, tmp_path):
     split = Split(train=PEOPLE[3:], inner=["p0", "p1"], scored=["p2"])
     relabel(home, "noisy", scrambler(), split.inner, source="lab")  # which calls for much doubt
     fit = train(split, "noisy", final=True)
-    entry = entry_of([fit])
+    run = run_of([fit])
     card = make_card(
-        home.storage, Result("r", "e", Study.model_construct(dataset="noisy"), entry), [fit]
+        home.storage, ListedRun("r", "e", Study.model_construct(dataset="noisy"), run), [fit]
     )
     package(home.storage, card, tmp_path / "model")
     night = tmp_path / "nights" / "a.edf"
@@ -257,7 +257,7 @@ def test_a_package_gives_the_confidence_that_was_judged(home, train, cohort_fold
     output = night.with_suffix(".csv")
     done = somnobench.predict(str(tmp_path / "model"), night, output=output, workspace=home)
 
-    (temperature,) = agreement_of(home.storage, entry).confidence.temperatures
+    (temperature,) = agreement_of(home.storage, run).confidence.temperatures
     powers = stored[PROBABILITIES].to_numpy(float) ** (1 / temperature)
     written = pd.read_csv(output)
     np.testing.assert_allclose(written["confidence"], powers.max(1) / powers.sum(1), atol=1e-3)
@@ -267,27 +267,27 @@ def test_a_package_gives_the_confidence_that_was_judged(home, train, cohort_fold
         somnobench.add_dataset("circular", night.parent, workspace=home)
 
 
-def test_the_command_prints_within_80_columns_and_as_json(home, entry):
-    def run(*words):
+def test_the_command_prints_within_80_columns_and_as_json(home, run):
+    def typed(*words):
         command = ["agreement", "study/run", "--workspace", str(home.root), *words]
         return CliRunner().invoke(app, command, catch_exceptions=False).stdout
 
-    text = run("--by", "site")
+    text = typed("--by", "site")
     assert max(map(len, text.splitlines())) <= 80
     assert "SIMULATED" in text and "only the model found sleep" in " ".join(text.split())
     assert text.count("\nWASO  ") == 2 and "wake_in" not in text
-    found = json.loads(run("--json", "--stages", "4"), parse_constant=pytest.fail)
+    found = json.loads(typed("--json", "--stages", "4"), parse_constant=pytest.fail)
     assert found["stages"] == ["W", "light", "deep", "REM"] and len(found["nights"]) == 10
     assert [row["share"] for row in found["confidence"]["review"]] == [0, 0.05, 0.1, 0.2]
-    assert len(run("--csv").splitlines()) == 11
+    assert len(typed("--csv").splitlines()) == 11
     with pytest.raises(InputError, match="Did you mean 'Site'"):
-        run("--by", "Sitte")
+        typed("--by", "Sitte")
     with pytest.raises(InputError, match="--stages takes 5, 4"):
-        run("--stages", "6")
+        typed("--stages", "6")
 
 
-def test_the_report_does_not_grow_with_the_cohort(home, entry):
-    tables = agreement_tables(home.storage, entry)
+def test_the_report_does_not_grow_with_the_cohort(home, run):
+    tables = agreement_tables(home.storage, run)
     row = {"model": "m", "variant": "full", "size": "", "split": "test", "dataset": "d"}
     row |= {"simulated": True, "protocol": "kfold"}
 

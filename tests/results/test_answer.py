@@ -1,19 +1,19 @@
-from tests.results.records import benchmark, entry, store
+from tests.results.records import benchmark, run, store
 
 from somnobench.evaluation.metrics import macro_f1
 from somnobench.records.run import Sample
 from somnobench.results.answer import study_answer
 
 
-def answer(lab, kind, entries, **fields):
-    return study_answer(store(lab, kind, entries, **fields), entries)
+def answer(lab, kind, runs, **fields):
+    return study_answer(store(lab, kind, runs, **fields), runs)
 
 
 def test_variants_stand_against_their_baseline(lab):
-    full = entry("s", "full", 0.8)
+    full = run("s", "full", 0.8)
     twin = full.model_copy(update={"id": "twin", "variant": "twin"})
-    entries = [full, twin, entry("s", "less", 0.6), entry("s", "more", 0.95)]
-    said = answer(lab, "ablate", entries, baseline="full", winner="more")
+    runs = [full, twin, run("s", "less", 0.6), run("s", "more", 0.95)]
+    said = answer(lab, "ablate", runs, baseline="full", winner="more")
     score = macro_f1(full.matrices().sum((0, 1)))
     assert said.startswith(f"The baseline, chambon, has a test macro-F1 of {score:.3f} (95% CI")
     assert said.endswith(
@@ -23,18 +23,18 @@ def test_variants_stand_against_their_baseline(lab):
 
 
 def test_the_winner_is_never_chosen_on_test_scores(lab):
-    entries = [entry("s", "a", 0.9), entry("s", "b", 0.6)]
-    assert answer(lab, "bench", entries, winner="a").endswith("is better than chambon b.")
-    said = answer(lab, "adapt", entries, winner="b")
+    runs = [run("s", "a", 0.9), run("s", "b", 0.6)]
+    assert answer(lab, "bench", runs, winner="a").endswith("is better than chambon b.")
+    said = answer(lab, "adapt", runs, winner="b")
     assert "choice, chambon b," in said and "worse than chambon a, which scores highest" in said
-    assert answer(lab, "bench", entries).startswith("No winner was chosen; chambon a scores")
+    assert answer(lab, "bench", runs).startswith("No winner was chosen; chambon a scores")
 
 
 def test_a_searchs_winner_stands_against_the_floor(lab):
     sample = Sample(search="", number=0, params={}, distributions={})
-    trial = entry("s", "trial-0", 0.99, trial=sample, benchmark=benchmark(side="validation"))
-    entries = [trial, entry("s", "winner", 0.6), entry("s", "floor", 0.8, role="floor")]
-    study = store(lab, "search", entries, winner="winner", floor="floor")
-    assert study_answer(study, entries).endswith(", and is worse than the floor.")
+    trial = run("s", "trial-0", 0.99, trial=sample, benchmark=benchmark(side="validation"))
+    runs = [trial, run("s", "winner", 0.6), run("s", "floor", 0.8, role="floor")]
+    study = store(lab, "search", runs, winner="winner", floor="floor")
+    assert study_answer(study, runs).endswith(", and is worse than the floor.")
     study.state = "stopped"
-    assert "no answer yet" in study_answer(study, entries)
+    assert "no answer yet" in study_answer(study, runs)

@@ -3,24 +3,24 @@ import re
 import numpy as np
 import pytest
 from optuna.distributions import CategoricalDistribution, distribution_to_json
-from tests.results.records import SUBJECTS, benchmark, entry, store
+from tests.results.records import SUBJECTS, benchmark, run, store
 
 import somnobench
 from somnobench.cli.tables import print_insights, print_leaderboard
 from somnobench.records.run import Member, Sample
 from somnobench.results.answer import study_answer
-from somnobench.results.compare import compare_entries, winner_verdicts
-from somnobench.results.ranking import rank_results
-from somnobench.tracking.runs import Result
+from somnobench.results.compare import compare_runs, winner_verdicts
+from somnobench.results.ranking import rank_runs
+from somnobench.tracking.runs import ListedRun
 from somnobench_dashboards.tables import export_leaderboard
 
 VALIDATION = benchmark("kfold", "validation")
 SIZES = CategoricalDistribution(["small", "large"])
 
 
-def ranked(workspace, entries):
-    results = [Result(one.name, "0", None, one) for one in entries]
-    return rank_results(workspace.storage, results).set_index("entry", drop=False)
+def ranked(workspace, runs):
+    results = [ListedRun(one.name, "0", None, one) for one in runs]
+    return rank_runs(workspace.storage, results).set_index("entry", drop=False)
 
 
 def sample(number, search="", **params):
@@ -30,45 +30,45 @@ def sample(number, search="", **params):
 
 def candidate(number, recall, **fields):
     usual = {"benchmark": VALIDATION, "trial": sample(number), "steps": [recall] * 5}
-    return entry("s", f"trial-{number}", recall, **usual | fields)
+    return run("s", f"trial-{number}", recall, **usual | fields)
 
 
 @pytest.fixture
 def searched():
     members = [
-        Member(entry=f"trial-{number}", recipe={"model": "chambon"}, weight=0.5, fits=[])
+        Member(run=f"trial-{number}", recipe={"model": "chambon"}, weight=0.5, fits=[])
         for number in (0, 1)
     ]
     cost = {"parameters": 2000, "operations": 2, "latency_ms": 2}
     return [
         *(candidate(number, recall) for number, recall in enumerate([0.8, 0.8, 0.7])),
-        entry("s", "untuned", 0.6, benchmark=VALIDATION, role="floor"),
-        entry("s", "mix", 0.85, benchmark=VALIDATION, role="ensemble", members=members, cost=cost),
+        run("s", "untuned", 0.6, benchmark=VALIDATION, role="floor"),
+        run("s", "mix", 0.85, benchmark=VALIDATION, role="ensemble", members=members, cost=cost),
     ]
 
 
 @pytest.mark.parametrize(("folds", "protocol"), [(5, "kfold"), (len(SUBJECTS), "loso")])
 def test_a_nested_search_joins_the_board_of_its_outer_folds(workspace, folds, protocol):
-    plain = entry("b", "plain", 0.7, folds=folds, benchmark=benchmark(protocol))
-    nested = entry("n", "nested-4", 0.8, folds=folds, benchmark=benchmark("nested"))
+    plain = run("b", "plain", 0.7, folds=folds, benchmark=benchmark(protocol))
+    nested = run("n", "nested-4", 0.8, folds=folds, benchmark=benchmark("nested"))
     inner = benchmark("nested", "validation", splits="inner")
     workings = [
-        entry("n", "outer1-trial-0", 0.9, benchmark=inner, trial=sample(0, "outer1")),
-        entry("n", "outer1-floor", 0.9, benchmark=inner, role="floor"),
-        entry("n", "outer1-ensemble", 0.9, benchmark=inner, role="ensemble"),
+        run("n", "outer1-trial-0", 0.9, benchmark=inner, trial=sample(0, "outer1")),
+        run("n", "outer1-floor", 0.9, benchmark=inner, role="floor"),
+        run("n", "outer1-ensemble", 0.9, benchmark=inner, role="ensemble"),
     ]
     board = ranked(workspace, [*workings, nested, plain])
     assert list(board["entry"]) == ["nested-4", "plain"] and list(board["rank"]) == [1, 2]
     assert set(board["benchmark"]) == {plain.benchmark.key}
     assert list(board["protocol"]) == ["nested", protocol]
-    assert compare_entries(nested, plain).p_value == pytest.approx(board["p_value"]["plain"])
+    assert compare_runs(nested, plain).p_value == pytest.approx(board["p_value"]["plain"])
     assert ": 5-fold cross-validation" in export_leaderboard(board, "markdown")
 
 
 def test_a_nested_search_on_other_folds_is_refused_for_its_split_alone():
-    nested = entry("n", "nested-4", 0.8, benchmark=benchmark("nested", splits="other"))
+    nested = run("n", "nested-4", 0.8, benchmark=benchmark("nested", splits="other"))
     with pytest.raises(somnobench.InputError, match="differ in the split of subjects"):
-        compare_entries(nested, entry("b", "plain", 0.7))
+        compare_runs(nested, run("b", "plain", 0.7))
 
 
 def test_the_floor_ensembles_and_outdated_rows_rank_and_are_marked(
@@ -98,30 +98,30 @@ def test_the_floor_and_ensembles_are_not_trials(workspace, searched):
 
 
 def test_every_p_value_says_what_it_holds_for_and_a_tie_what_would_settle_it(workspace, capsys):
-    rows = [entry("b", "one", 0.8), entry("b", "other", 0.8), entry("b", "poor", 0.5)]
+    rows = [run("b", "one", 0.8), run("b", "other", 0.8), run("b", "poor", 0.5)]
     board = ranked(workspace, rows)
     assert list(board["tied"]) == [True, True, False] and set(board["scope"]) == {"recipes"}
     assert [bool(cell) for cell in board["to_settle"]] == [False, True, False]
     assert "to_settle_seeds" in export_leaderboard(board, "csv")
     print_leaderboard(board)
-    pair = compare_entries(*rows[:2])
+    pair = compare_runs(*rows[:2])
     said = [capsys.readouterr().out, export_leaderboard(board, "latex"), " ".join(pair.notes)]
     for text in said:
         assert "holds for the recipes" in text and "would take about" in text
 
     rows[2].fold_seeds = False
-    assert compare_entries(rows[0], rows[2]).scope == "weights"
+    assert compare_runs(rows[0], rows[2]).scope == "weights"
     mixed = export_leaderboard(ranked(workspace, rows), "markdown")
     assert "For chambon poor, the verdict holds for the trained weights only" in mixed
 
 
 def test_every_form_tells_equal_from_undecided_and_turns_to_the_weights(workspace, capsys):
-    good = entry("b", "good", 0.8, folds=2)
+    good = run("b", "good", 0.8, folds=2)
     twin = good.model_copy(update={"id": "twin", "variant": "twin"})
 
     def worse(name, recall, subjects):
         counts = good.matrices()
-        counts[:, subjects] = entry("b", name, recall).matrices()[:, subjects]
+        counts[:, subjects] = run("b", name, recall).matrices()[:, subjects]
         confusions = counts.reshape(1, -1, 25).tolist()
         return good.model_copy(update={"id": name, "variant": name, "confusions": confusions})
 
@@ -139,7 +139,7 @@ def test_every_form_tells_equal_from_undecided_and_turns_to_the_weights(workspac
     for text in (capsys.readouterr().out, *forms):
         assert re.findall(r"^(?:\| )?(\d\S?) ", text, re.MULTILINE) == ["1", "2=", "3?", "4w"]
         assert "w these trained weights are worse" in " ".join(text.split())
-    assert "these trained weights are better" in compare_entries(good, poor).against("poor")
+    assert "these trained weights are better" in compare_runs(good, poor).against("poor")
     assert study_answer(store(workspace, "bench", rows, winner="good"), rows).endswith(
         "has better trained weights than chambon poor (too few fits to tell for the recipes), "
         "equals chambon twin within 0.01, but cannot be told from chambon near (too few fits)."
@@ -155,7 +155,7 @@ def test_a_winner_is_judged_against_the_floor_allowing_for_its_pick(workspace, s
 
 
 def test_only_test_scores_wear_out_the_locked_subjects(workspace, searched):
-    final = entry("s", "final-floor", 0.6, folds=1, benchmark=benchmark("holdout"), role="floor")
+    final = run("s", "final-floor", 0.6, folds=1, benchmark=benchmark("holdout"), role="floor")
     store(workspace, "search", [*searched, final])
     assert ranked(workspace, [final])["times_scored"].item() == 1
 

@@ -1,4 +1,4 @@
-from tests.results.records import entry, store
+from tests.results.records import run, store
 
 from somnobench import leaderboard
 from somnobench.records.study import save_study
@@ -6,7 +6,7 @@ from somnobench.tracking.client import LONGEST, NOTE, mlflow_client, search_runs
 
 
 def test_descriptions_follow_the_runs_and_keep_what_a_user_wrote(lab):
-    made = [entry("s", f"v{number}", 0.9 - number / 100) for number in range(30)]
+    made = [run("s", f"v{number}", 0.9 - number / 100) for number in range(30)]
     made = [one.model_copy(update={"finished": []}) for one in made]  # they have no fits to copy
     made[29].state, made[29].error = "failed", "out of *memory*"
     study = store(lab, "ablate", made, baseline="v0", winner="v0")
@@ -16,8 +16,8 @@ def test_descriptions_follow_the_runs_and_keep_what_a_user_wrote(lab):
     ids = leaderboard(workspace=lab).set_index("entry")["run_id"]
 
     def note(**tags):
-        (run,) = search_runs(client, **tags)
-        return run.data.tags.get(NOTE)
+        (mlflow_run,) = search_runs(client, **tags)
+        return mlflow_run.data.tags.get(NOTE)
 
     page = note(role="study")
     assert page.startswith("**The baseline, chambon v0, has a test macro-F1 of 0.")

@@ -24,13 +24,13 @@ def cited(lab, monkeypatch):
     """The keys for a study of these recipes. A list stands for an ensemble."""
 
     def keys(*recipes, dataset="sim", kind="bench", sampler="guided", test_data=None):
-        entries = [
+        runs = [
             SimpleNamespace(recipe=None, members=[SimpleNamespace(recipe=one) for one in each])
             if isinstance(each, list)
             else SimpleNamespace(recipe=each, members=[])
             for each in recipes
         ]
-        monkeypatch.setattr(citing, "load_entries", lambda *_: entries)
+        monkeypatch.setattr(citing, "load_runs", lambda *_: runs)
         definition = SimpleNamespace(sampler=sampler, test_data=test_data)
         study = SimpleNamespace(name="s", kind=kind, dataset=dataset, definition=definition)
         study.versions = {"somnobench": "0.1.0"}
@@ -56,20 +56,20 @@ def renamed(lab, name, pattern, layout="plain", nights=slice(None)):
 
 def test_every_shipped_model_has_a_reference_or_is_ours():
     assert {*ARCHITECTURES, "nas"} == {*citing.PAPERS, *citing.OUR_MODELS}
-    entries = citing.known_entries()
+    runs = citing.known_runs()
     for model, key in citing.PAPERS.items():
         opening = (ROOT / f"docs/models/{model}.md").read_text().split("\n\n")[1]
-        surname = re.search(r"author = \{(\w+)", entries[key])[1]
-        year = re.search(r"year = \{(\d+)", entries[key])[1]
+        surname = re.search(r"author = \{(\w+)", runs[key])[1]
+        year = re.search(r"year = \{(\d+)", runs[key])[1]
         assert opening.startswith(surname) and year in opening, model
     for paper in map(load_paper, paper_names()):
-        assert f"doi = {{{paper.doi}}}" in entries[citing.PAPERS[paper.model]]
+        assert f"doi = {{{paper.doi}}}" in runs[citing.PAPERS[paper.model]]
 
 
-def test_the_code_and_the_file_name_the_same_entries():
+def test_the_code_and_the_file_name_the_same_runs():
     source = Path(citing.__file__).read_text()
     named = set(re.findall(r'"([a-z]+\d{4}\w+|ucddb)"', source))
-    assert named == set(citing.known_entries())
+    assert named == set(citing.known_runs())
 
 
 def test_a_benchmark_cites_its_models_and_their_libraries_alone(cited):

@@ -3,9 +3,11 @@
 import pytest
 
 from somnobench.data.dataset import load_dataset
-from somnobench.records.study import Kit
-from somnobench.studies.recipes import adapt
-from somnobench.studies.snapshot import presets_in, todays_kit
+from somnobench.options import RecipeChoices
+from somnobench.records.migrations import first_release
+from somnobench.records.study import Snapshot
+from somnobench.studies.recipes import recipe_for_dataset
+from somnobench.studies.snapshot import presets_in
 
 PUBLISHED_RATES = {"utime": 5e-6, "usleep": 1e-7}
 
@@ -14,10 +16,10 @@ PUBLISHED_RATES = {"utime": 5e-6, "usleep": 1e-7}
 def recipe_of(new_lab):
     dataset = load_dataset(new_lab().storage, "sim")
 
-    def make(model, passes=None, kit=None, **settings):
-        kit = kit or todays_kit()
-        options = {"settings": settings, "passes": passes, "channels": None}
-        return adapt(presets_in(kit, model).recipe, dataset, options, kit)
+    def make(model, passes=None, snapshot=None, **settings):
+        snapshot = snapshot or Snapshot()
+        options = RecipeChoices(settings=settings, passes=passes)
+        return recipe_for_dataset(presets_in(snapshot, model).recipe, dataset, options, snapshot)
 
     return make
 
@@ -40,4 +42,7 @@ def test_a_rate_or_a_size_that_the_user_chose_stays(recipe_of, settings, rate):
 
 
 def test_a_stored_study_keeps_its_rate(recipe_of):
-    assert recipe_of("utime", passes=5, kit=Kit()).phases["main"].lr == 5e-6
+    assert (
+        recipe_of("utime", passes=5, snapshot=Snapshot(presets=first_release())).phases["main"].lr
+        == 5e-6
+    )

@@ -2,20 +2,21 @@
 
 import pytest
 import yaml
-from tests.inline import without_ray
 
 import somnobench
 from somnobench.data.dataset import Dataset, load_dataset, save_dataset, store_recording
 from somnobench.data.simulate import simulate_night
 from somnobench.evaluation.splits import Split
-from somnobench.records.run import load_entry
+from somnobench.options import ResourceOptions
+from somnobench.records.run import load_run
 from somnobench.registry.final_fits import chosen_run, final_fits
-from somnobench.removal.needs import Shelf
+from somnobench.removal.needs import StorageIndex
 from somnobench.results.answer import score_in_words
 from somnobench.results.confidence import calibrate_scored
+from somnobench.search import ensemble as ensembles
+from somnobench.search import final_selection
 from somnobench.search.ensemble import Mix
 from somnobench.storage import digest
-from somnobench.studies.options import with_resources
 from somnobench.training.spec import FitSpec, Source
 from somnobench.training.stored import load_fit
 from somnobench.training.warm_start import Start, save_start
@@ -41,13 +42,12 @@ def home(new_lab):
     home = new_lab()
     add(home, "a", ("EEG Fpz-Cz", "EEG Pz-Oz"), 6, seed=1)
     add(home, "b", ("C4-M1",), 3, seed=2)
-    with without_ray():
-        yield home
+    yield home
 
 
 def promoted_split(home, study):
     result = chosen_run(home, study, "promoted")
-    (fit,) = final_fits(home, result.study, result.entry, with_resources({"progress": False}))
+    (fit,) = final_fits(home, result.study, result.run, ResourceOptions(progress=False))
     return fit.spec.split
 
 
@@ -55,7 +55,7 @@ def test_a_reproduction_is_promoted_as_it_was_trained(home):
     options = TINY | {"data": "a", "only": ["main"], "workspace": home}
     somnobench.reproduce("ccrrsleepnet", name="once", protocol="holdout", **options)
     split = promoted_split(home, "once")
-    assert split.scored == tuple(load_entry(home.storage, "once", "fpz-cz").subjects)
+    assert split.scored == tuple(load_run(home.storage, "once", "fpz-cz").subjects)
     assert len(split.train + split.scored) == 6
 
     somnobench.reproduce("ccrrsleepnet", name="folded", folds=2, **options)
@@ -68,7 +68,7 @@ def test_a_transfer_is_not_said_to_be_scored_on_its_training_dataset(home):
     options = TINY | channels | {"name": "moved", "workspace": home}
     somnobench.bench("chambon", data="a", test_data="b", **options)
     assert somnobench.agreement("moved/chambon", workspace=home).dataset == "b"
-    said = score_in_words(load_entry(home.storage, "moved", "chambon"))
+    said = score_in_words(load_run(home.storage, "moved", "chambon"))
     assert said.endswith("on 3 subjects in a transfer from a")
 
 
@@ -89,12 +89,12 @@ def test_an_ensemble_of_any_channel_adapts_to_another_montage(home, tmp_path, mo
     varied = {"lr": [0.001, 0.002]}
     space.write_text(yaml.safe_dump({"model": "chambon", "set": fixed, "search": varied}))
     both = Mix({0: 0.5, 1: 0.5}, (0.0,) * 5)
-    monkeypatch.setattr("somnobench.search.ensemble._Pool.choose", lambda *_, **__: both)
-    monkeypatch.setattr("somnobench.search.final_selection._score", lambda entry: 1)
+    monkeypatch.setattr(ensembles._Pool, "choose", lambda *_, **__: both)
+    monkeypatch.setattr(final_selection, "_score", lambda run: 1)
     options = {"passes": 1, "progress": False, "workspace": home}
     somnobench.search(space, data="a", name="any", trials=2, folds=2, pruner="none", **options)
     found = somnobench.adapt("any", data="b", protocol="holdout", **options)
-    members = load_entry(home.storage, found.name, "unchanged").members
+    members = load_run(home.storage, found.name, "unchanged").members
     assert [member.recipe["channels"] for member in members] == [["C4-M1"]] * 2
 
 
@@ -104,10 +104,10 @@ def test_a_nested_winner_without_inner_subjects_is_calibrated_by_its_trial(home,
     shape = {"protocol": "nested", "folds": 2, "inner_folds": 2, "validation_subjects": 0}
     options = TINY | shape | {"trials": 1, "ensemble": 1, "workspace": home}
     somnobench.search(space, data="a", name="nested", **options)
-    entry = load_entry(home.storage, "nested", "nested-1")
-    fits = [load_fit(home.storage, key) for key in entry.fits]
+    run = load_run(home.storage, "nested", "nested-1")
+    fits = [load_fit(home.storage, key) for key in run.fits]
     assert all(fit.spec.recipe.tuned_on for fit in fits)
-    assert {calibrate_scored(home.storage, entry, fit).source for fit in fits} == {"borrowed"}
+    assert {calibrate_scored(home.storage, run, fit).source for fit in fits} == {"borrowed"}
 
 
 def test_fits_from_trained_weights_share_no_phase_if_their_heads_differ():
@@ -131,5 +131,5 @@ def test_starting_weights_keep_those_of_every_ancestor(workspace):
         start = Start(weights=digest(weights), recipe=recipe, channels=(), sfreq=0, lineage=())
         save_start(workspace.storage, start, weights)
         starts.append(start)
-    needed = Shelf(workspace.storage).reached_from({starts[-1].weights})
+    needed = StorageIndex(workspace.storage).reached_from({starts[-1].weights})
     assert needed >= {start.weights for start in starts}

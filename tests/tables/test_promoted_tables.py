@@ -3,13 +3,12 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from tests.inline import without_ray
 from tests.registry.serving import served
 from tests.tables.cohort import FEATURES, make_night, with_holes, write_cohort
 
 import somnobench
 from somnobench import InputError, SomnobenchWarning
-from somnobench.records.run import load_entry
+from somnobench.records.run import load_run
 from somnobench.registry.card import read_card
 from somnobench.registry.versions import fetch_model
 from somnobench.training.stored import PROBABILITIES, load_fit, read_predictions
@@ -30,8 +29,7 @@ def home(new_lab, folder):
     lab = new_lab()
     somnobench.add_dataset("tables", folder, workspace=lab)
     options = {"protocol": "holdout", "channels": ["EOG", "Fpz-Cz"], "progress": False}
-    with without_ray():
-        somnobench.bench("features-gbt", data="tables", name="trees", workspace=lab, **options)
+    somnobench.bench("features-gbt", data="tables", name="trees", workspace=lab, **options)
     somnobench.promote("trees", name="trees", workspace=lab)
     return lab
 
@@ -39,7 +37,7 @@ def home(new_lab, folder):
 @pytest.fixture(scope="module")
 def scored(home):
     """The first locked night, as the study scored it."""
-    fit = load_fit(home.storage, load_entry(home.storage, "trees", "features-gbt").fits[0])
+    fit = load_fit(home.storage, load_run(home.storage, "trees", "features-gbt").fits[0])
     table = read_predictions(home.storage, fit)
     return table[table["recording"] == table["recording"][0]]
 
@@ -118,17 +116,17 @@ def test_a_searchs_ensemble_is_promoted_and_predicts(home, tmp_path):
     somnobench.search(space, data="tables", name="mixed", workspace=home, **options)
     done = somnobench.promote("mixed/ensemble-3-of-2", name="mixed", progress=False, workspace=home)
     card = read_card(fetch_model(home, done.uri, tmp_path / "model"), done.uri)
-    entry = load_entry(home.storage, "mixed", "ensemble-3-of-2")
-    assert [each.run for each in card.members] == [f"mixed/{each.entry}" for each in entry.members]
+    run = load_run(home.storage, "mixed", "ensemble-3-of-2")
+    assert [each.run for each in card.members] == [f"mixed/{each.run}" for each in run.members]
 
     table, stages = make_night(20)
     table.to_csv(tmp_path / "new.csv", index=False)
     staged = somnobench.predict(done.uri, tmp_path / "new.csv", workspace=home).epochs
     expected = 0
-    for key, member in zip(card.fits, entry.members, strict=True):
+    for key, member in zip(card.fits, run.members, strict=True):
         stager = Stager.load(home.storage.local(f"fits/{key}"))
         probabilities, _ = stager.stage(table.to_numpy(np.float32))
-        expected += member.weight * probabilities * np.exp(entry.shifts)
+        expected += member.weight * probabilities * np.exp(run.shifts)
     expected /= expected.sum(1, keepdims=True)
     np.testing.assert_allclose(staged[PROBABILITIES], expected, atol=1e-4)
     assert (staged["stage"] == np.array(STAGES)[stages]).mean() > 0.85

@@ -7,7 +7,7 @@ import pytest
 from tests.data import scorings
 
 from somnobench import InputError
-from somnobench.data.hypnograms.labels import ScoringOptions
+from somnobench.data.hypnograms.labels import HypnogramOptions
 from somnobench.data.tables import cells
 from somnobench.data.tables.cells import is_feature, is_named_like_label, reproduces_stages
 from somnobench.data.tables.night import stages_of, take_features
@@ -157,11 +157,11 @@ def test_ends_never_shift_a_tables_stages(read, tmp_path, row, form, times):
     night = scorings.Night.draw(0)
     table = read(scorings.table(f"{row[0]},EEG:a,b", f"{row[1]},1,2")(night))
     (path := tmp_path / "stages.txt").write_text(form(night))
-    scoring = stages_of(tmp_path / "night.csv", table, path, ScoringOptions(times=times))
+    scoring = stages_of(tmp_path / "night.csv", table, path, HypnogramOptions(times=times))
     assert scoring.stages.tolist() == night.stages
     if times:
         with pytest.raises(InputError, match="--times onsets or --times ends"):
-            stages_of(tmp_path / "night.csv", table, path, ScoringOptions(allow_mismatch=True))
+            stages_of(tmp_path / "night.csv", table, path, HypnogramOptions(allow_mismatch=True))
 
 
 def test_columns_are_told_apart_by_name():

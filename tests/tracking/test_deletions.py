@@ -15,9 +15,9 @@ from tests.tracking.users import (
 
 import somnobench
 from somnobench import InputError, SomnobenchWarning
-from somnobench.records.run import load_entries, save_entry
+from somnobench.records.run import load_runs, save_run
 from somnobench.records.study import load_study, save_study
-from somnobench.tracking.runs import find_result, list_results
+from somnobench.tracking.runs import find_run, list_runs
 
 
 @pytest.fixture
@@ -36,15 +36,15 @@ def bench(released):
 
 
 def studies_listed(workspace):
-    return {result.study.name for result in list_results(workspace)}
+    return {result.study.name for result in list_runs(workspace)}
 
 
 def store_again(workspace, study, name):
     """The records that the same command leaves under another name."""
     record = load_study(workspace.storage, study)
     save_study(workspace.storage, record.model_copy(update={"name": name, "id": name}))
-    for entry in load_entries(workspace.storage, study):
-        save_entry(workspace.storage, entry.model_copy(update={"study": name}))
+    for run in load_runs(workspace.storage, study):
+        save_run(workspace.storage, run.model_copy(update={"study": name}))
 
 
 def test_a_deleted_experiment_stays_deleted_and_later_studies_get_another(home, bench):
@@ -64,27 +64,27 @@ def test_a_deleted_experiment_stays_deleted_and_later_studies_get_another(home, 
 @pytest.mark.parametrize("opened_before", [True, False])
 def test_a_study_does_not_come_back_after_gc(released, home, bench, opened_before):
     if opened_before:
-        list_results(home)
+        list_runs(home)
     delete_study(home, bench)
     collect_garbage(home)
     assert studies_listed(home) == set(released.names.values()) - {bench}
     assert bench not in somnobench.report(home.root / "report.html", workspace=home).read_text()
     touch(home, bench)
     with pytest.warns(SomnobenchWarning, match="were deleted in MLflow.* Run the study under"):
-        assert list_results(home, study=bench) == []
+        assert list_runs(home, study=bench) == []
     assert run_ids(home, bench) == {}
 
 
 @pytest.mark.parametrize("opened_before", [True, False])
 def test_one_run_does_not_come_back_after_gc(home, bench, opened_before):
     if opened_before:
-        list_results(home)
+        list_runs(home)
     kept = run_ids(home, bench)
     client_of(home).delete_run(kept.pop("chambon"))
     collect_garbage(home)
     touch(home, bench)
     with pytest.raises(InputError, match=f"The run {bench}/chambon was deleted in MLflow"):
-        find_result(home, f"{bench}/chambon")
+        find_run(home, f"{bench}/chambon")
     assert run_ids(home, bench) == kept
 
 
@@ -127,9 +127,9 @@ def test_an_experiment_that_an_admin_made_is_used_and_holds_each_run_once(
     (new_lab().root / "mlflow.db").replace(home.root / "mlflow.db")
     with chdir(tmp_path):
         experiment = client_of(home).create_experiment("somnobench/sim")
-    first = list_results(home, study=bench)
+    first = list_runs(home, study=bench)
     touch(home, bench)
-    assert [result.run_id for result in list_results(home, study=bench)] == [
+    assert [result.run_id for result in list_runs(home, study=bench)] == [
         result.run_id for result in first
     ]
     runs = live_runs(home)
@@ -143,5 +143,5 @@ def test_a_renamed_experiment_keeps_its_studies(home, bench):
     experiment = client.get_experiment_by_name("somnobench/sim").experiment_id
     client.rename_experiment(experiment, "my thesis")
     touch(home, bench)
-    assert len(list_results(home, study=bench)) == 3
+    assert len(list_runs(home, study=bench)) == 3
     assert client.get_experiment_by_name("somnobench/sim") is None

@@ -19,11 +19,11 @@ from tests.tracking.users import (
 
 import somnobench
 from somnobench import Workspace
-from somnobench.records.lock import holding, is_running
+from somnobench.records.lock import is_running, study_lock
 from somnobench.registry.versions import fetch_model
 from somnobench.tracking.client import MLFLOW_ENVIRONMENT, mlflow_client
 from somnobench.tracking.optuna_copy import optuna_database
-from somnobench.tracking.runs import list_results
+from somnobench.tracking.runs import list_runs
 
 ODD = "why? 100%25 #1 né"
 MODEL = "models:/stager@champion"
@@ -64,7 +64,7 @@ def test_a_workspace_is_moved_again_and_again(released, tmp_path):
     for place in (ODD, "with a space", "plain"):
         root = root.rename(tmp_path / place)
         assert_whole(Workspace(root), released, tmp_path / "fetched")
-    run = client_of(Workspace(root)).get_run(list_results(Workspace(root))[0].run_id)
+    run = client_of(Workspace(root)).get_run(list_runs(Workspace(root))[0].run_id)
     assert Path(run.info.artifact_uri, "recipe.yaml").is_relative_to(root)
     assert Path(run.info.artifact_uri, "recipe.yaml").exists()
     assert {path.name for path in tmp_path.iterdir()} == {"first", "fetched", "plain"}
@@ -90,7 +90,7 @@ def test_a_copy_without_the_artifacts_does_not_write_into_the_original(released,
     skipped = shutil.ignore_patterns("artifacts")
     copy = Workspace(shutil.copytree(original, tmp_path / "light", ignore=skipped))
     touch(copy, released.names["bench"])
-    assert list_results(copy)
+    assert list_runs(copy)
     assert files_in(original) == before
 
 
@@ -106,7 +106,7 @@ def test_a_storage_elsewhere_is_not_taken_for_a_former_place(released, tmp_path)
 def test_the_copy_of_a_running_study_is_not_running(workspace, tmp_path):
     (workspace.root / "storage" / "studies" / "busy").mkdir(parents=True)
     (tmp_path / "mount").symlink_to(workspace.storage.url)
-    with holding(workspace, "busy"):
+    with study_lock(workspace, "busy"):
         copy = Workspace(shutil.copytree(workspace.root, tmp_path / "copy"))
         assert not is_running(copy, "busy")
         assert is_running(Workspace(tmp_path / "other", storage=str(tmp_path / "mount")), "busy")
@@ -137,7 +137,7 @@ def test_gc_in_a_fresh_copy_deletes_the_copys_files(released, tmp_path, plugin):
     if plugin:
         client_of(original).delete_run(runs[0])
     else:
-        list_results(original)
+        list_runs(original)
     before = files_in(original.root)
     # MLflow decodes a path twice before it deletes, so ODD would keep its files.
     copy = shutil.copytree(original.root, tmp_path / "why? 100% #1 né")

@@ -11,13 +11,13 @@ from alembic.script import ScriptDirectory
 
 import somnobench
 from somnobench import InputError, SomnobenchWarning, Workspace
-from somnobench.records.run import Benchmark, Entry, Member, save_entry
+from somnobench.records.run import Benchmark, Member, Run, save_run
 from somnobench.records.study import Study, save_study
 from somnobench.tracking.client import mlflow_client, reaching
 from somnobench.tracking.mlflow_copy import MlflowCopy
 from somnobench.tracking.mlflow_runs import ask_mlflow, read_sqlite
 from somnobench.tracking.optuna_copy import optuna_database
-from somnobench.tracking.runs import list_results
+from somnobench.tracking.runs import list_runs
 
 
 def store_study(workspace, name):
@@ -51,9 +51,9 @@ def store_study(workspace, name):
         "state": "failed",
     }
     benchmark, copy = Benchmark(dataset=name, simulated=True, **facts), MlflowCopy(workspace, study)
-    for entry in (Entry(id=entry_id, benchmark=benchmark, **shared) for entry_id in "ab"):
-        save_entry(workspace.storage, entry)
-        copy.copy_entry(entry)
+    for run in (Run(id=run_name_in, benchmark=benchmark, **shared) for run_name_in in "ab"):
+        save_run(workspace.storage, run)
+        copy.copy_run(run)
     copy.copy_study(whole=True)
     return study
 
@@ -63,27 +63,32 @@ def studies(lab):
     return [store_study(lab, name) for name in ("first", "second")]
 
 
-def facts(holdings):
+def facts(mlflow_studies):
     return {
-        (holding.study.name, entry): (run.id, run.experiment_id, run.deleted, holding.lags)
-        for holding in holdings
-        for entry, run in holding.runs.items()
+        (study_lock.study.name, run): (
+            mlflow_run.id,
+            mlflow_run.experiment_id,
+            mlflow_run.deleted,
+            study_lock.lags,
+        )
+        for study_lock in mlflow_studies
+        for run, mlflow_run in study_lock.runs.items()
     }
 
 
 def test_the_direct_read_is_mlflows_answer(lab, studies):
-    mlflow_client(lab).delete_run(list_results(lab)[0].run_id)
+    mlflow_client(lab).delete_run(list_runs(lab)[0].run_id)
     found = facts(read_sqlite(lab, studies))
     assert len(found) == 6
     assert found == facts(ask_mlflow(lab, studies))
-    assert len(list_results(lab)) == 3
+    assert len(list_runs(lab)) == 3
 
 
 def test_a_study_that_is_not_copied_whole_is_caught_up_first(lab, studies):
-    entry = list_results(lab, study="first")[0].entry
-    save_entry(lab.storage, entry.model_copy(update={"id": "late"}))
+    run = list_runs(lab, study="first")[0].run
+    save_run(lab.storage, run.model_copy(update={"id": "late"}))
     save_study(lab.storage, studies[0].model_copy(update={"updated": 2}))
-    assert {result.entry.id for result in list_results(lab, study="first")} == {"a", "b", "late"}
+    assert {result.run.id for result in list_runs(lab, study="first")} == {"a", "b", "late"}
 
 
 def test_runs_that_cannot_be_copied_are_not_left_out_in_silence(lab, studies):
@@ -95,7 +100,7 @@ def test_runs_that_cannot_be_copied_are_not_left_out_in_silence(lab, studies):
     with pytest.warns(
         SomnobenchWarning, match="'first' could not be copied to MLflow .*may be missing here"
     ):
-        list_results(lab)
+        list_runs(lab)
 
 
 def test_a_missing_database_is_left_to_mlflow(lab, studies):
@@ -107,18 +112,18 @@ def test_a_missing_database_is_left_to_mlflow(lab, studies):
 def test_the_floor_and_an_ensemble_are_runs_with_a_role_and_no_trials(lab, studies):
     study = studies[0].model_copy(update={"kind": "search", "updated": 2})
     save_study(lab.storage, study)
-    entry = list_results(lab, study="second")[0].entry.model_copy(update={"study": "first"})
-    members = [Member(entry="floor", recipe={"model": "features-gbt"}, weight=1, fits=[])]
-    save_entry(lab.storage, entry.model_copy(update={"id": "floor", "role": "floor"}))
+    run = list_runs(lab, study="second")[0].run.model_copy(update={"study": "first"})
+    members = [Member(run="floor", recipe={"model": "features-gbt"}, weight=1, fits=[])]
+    save_run(lab.storage, run.model_copy(update={"id": "floor", "role": "floor"}))
     mixed = {"id": "mix", "role": "ensemble", "members": members, "first_seed": 4, "seeds": 2}
-    save_entry(lab.storage, entry.model_copy(update={**mixed, "ended": 2}))
+    save_run(lab.storage, run.model_copy(update={**mixed, "ended": 2}))
     client = mlflow_client(lab)
-    runs = {r.entry.id: client.get_run(r.run_id) for r in list_results(lab, study="first")}
-    roles = {name: run.data.tags["role"] for name, run in runs.items()}
+    mlflow_runs = {r.run.id: client.get_run(r.run_id) for r in list_runs(lab, study="first")}
+    roles = {name: mlflow_run.data.tags["role"] for name, mlflow_run in mlflow_runs.items()}
     assert roles == {"a": "entry", "b": "entry", "floor": "floor", "mix": "ensemble"}
-    assert runs["mix"].data.tags["members"] == "floor 1"
-    assert runs["mix"].data.params["seeds"] == "4,5"
-    assert Path(runs["mix"].info.artifact_uri, "ensemble.yaml").exists()
+    assert mlflow_runs["mix"].data.tags["members"] == "floor 1"
+    assert mlflow_runs["mix"].data.params["seeds"] == "4,5"
+    assert Path(mlflow_runs["mix"].info.artifact_uri, "ensemble.yaml").exists()
     assert optuna_database(lab).get_all_studies() == []
 
 

@@ -10,7 +10,6 @@ from collections import Counter
 import pytest
 from tests.cluster.deployment import answers, free_port
 from tests.faults.scene import wait_for
-from tests.inline import without_ray
 from tests.tracking.users import client_of, files_in, live_runs, run_ids
 
 import somnobench
@@ -47,8 +46,7 @@ def user(served, new_lab):
 def bench(bands):
     def run(home, name=None, data="sim"):
         name = name or uuid.uuid4().hex
-        with without_ray():
-            somnobench.bench(bands, data=data, folds=2, name=name, workspace=home)
+        somnobench.bench(bands, data=data, folds=2, name=name, workspace=home)
         return name
 
     return run
@@ -84,7 +82,7 @@ def test_a_copy_that_fails_halfway_is_taken_up_again(user, bench, monkeypatch):
     import_mlflow()
     from mlflow.store.tracking.rest_store import RestStore
 
-    def long_curve(entry, fit):
+    def long_curve(run, fit):
         return [Point(f"loss/{fit.key}", 1, step) for step in range(1200)]
 
     def fail_midway(store, run_id, metrics, params, tags):

@@ -26,7 +26,7 @@ def live_runs(workspace, query=""):
 
 
 def run_ids(workspace, study):
-    """Of its live runs, by entry. The study's own run is under None."""
+    """Of its live runs, by run. The study's own run is under None."""
     runs = live_runs(workspace, f"tags.study = '{study}'")
     return {run.data.tags.get("entry"): run.info.run_id for run in runs}
 

@@ -10,7 +10,8 @@ from somnobench import Workspace
 from somnobench.data.dataset import load_dataset
 from somnobench.evaluation.metrics import kappa
 from somnobench.evaluation.splits import kfold
-from somnobench.records.study import Kit
+from somnobench.records.migrations import first_release
+from somnobench.records.study import Snapshot
 from somnobench.studies.recipes import architecture_recipe
 from somnobench.studies.runs import source_of
 from somnobench.studies.snapshot import presets_in
@@ -52,7 +53,7 @@ def test_the_seeded_loss_changes_only_with_the_results_version(lab):
 
 
 def test_the_first_releases_recipe_of_a_corrected_model_trains_as_it_did(lab):
-    kept = presets_in(Kit(), "tinysleepnet")
+    kept = presets_in(Snapshot(presets=first_release()), "tinysleepnet")
     spec = spec_for(lab, "tinysleepnet")
     spec = FitSpec(recipe=kept.recipe.changed(CHEAP, kept), source=spec.source, split=SPLIT)
     (point,) = run_fit(spec, lab.storage, torch.device("cpu")).last_phase.curve
@@ -202,12 +203,12 @@ def test_a_refit_trains_on_everyone_for_the_passes_that_were_picked(lab, bands):
     assert same.weights == usual.weights != refit.weights
 
 
-def test_a_fit_that_cannot_reach_the_bar_stops_and_one_that_can_is_unchanged(new_lab, bands):
+def test_a_fit_that_cannot_reach_its_threshold_stops_and_one_that_can_is_unchanged(new_lab, bands):
     lab, other = new_lab(), new_lab()
     spec = spec_for(lab, bands, {"passes": 16})
     with pytest.raises(OutOfRace) as stop:
-        run_fit(spec, lab.storage, bar=1.2)
+        run_fit(spec, lab.storage, stop_threshold=1.2)
     assert 8 <= stop.value.passes < 16 and find_fit(lab.storage, spec.key) is None
     free = fit(other, bands, {"passes": 16})
     reached = max(point["macro_f1"] for point in free.last_phase.curve)
-    assert run_fit(spec, lab.storage, bar=reached).weights == free.weights
+    assert run_fit(spec, lab.storage, stop_threshold=reached).weights == free.weights

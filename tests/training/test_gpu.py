@@ -5,7 +5,7 @@ import torch
 
 from somnobench import InputError
 from somnobench.execution import capacity
-from somnobench.studies.options import DEFAULTS
+from somnobench.options import ResourceOptions
 from somnobench.training.gpu import Suspect, suspect_of, why_broken, why_unusable
 
 ADVICE = "\nCompile with `TORCH_USE_CUDA_DSA` to enable device-side assertions.\n"
@@ -83,7 +83,7 @@ def test_a_gpu_that_torch_cannot_use_stops_the_study_unless_it_is_logical(worksp
     monkeypatch.setattr(capacity, "live_nodes", lambda: [capacity.Node("0" * 56, "box", 8, 2)])
 
     def check(**options):
-        return capacity.check_capacity(workspace.storage, DEFAULTS | options, embedded=True)
+        return capacity.check_capacity(workspace.storage, ResourceOptions(**options), embedded=True)
 
     with pytest.raises(InputError, match=r"GPUs of box.*for CPUs only.*--gpus-per-trial 0"):
         check()

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from tests.training.test_carrying import trainer_of
+from tests.training.test_recurrent_state import trainer_of
 from torch import nn
 from torch.utils._python_dispatch import TorchDispatchMode
 

@@ -7,7 +7,7 @@ import pytest
 from sklearn.metrics import confusion_matrix
 from tests.training.test_fit import fit
 
-from somnobench.records.run import Benchmark, Counts, Entry
+from somnobench.records.run import Benchmark, Counts, Run
 from somnobench.training.blend import BlendSpec, save_blend
 from somnobench.training.predictions import EPOCH_BYTES, in_whole_nights, record
 from somnobench.training.stored import PROBABILITIES, read_predictions
@@ -85,14 +85,14 @@ def test_no_epochs_make_an_empty_table():
 def test_an_entrys_counts_are_stored_and_read_as_lists_and_add_up_without_overflow(largest):
     counts = [[[largest] * 25, list(range(25))]]
     texts = dict.fromkeys(["dataset", "fingerprint", "protocol", "splits", "description"], "")
-    entry = Entry(
+    run = Run(
         **dict.fromkeys(["id", "study", "model", "variant", "metric"], ""),
         recipe=None,
         benchmark=Benchmark(**texts, side="test", simulated=True),
         subjects=["a", "b"],
         confusions=counts,
     )
-    stored = json.loads(json.dumps(entry.model_dump(mode="json")))
-    assert isinstance(entry.confusions, Counts) and entry.confusions == counts
-    assert stored["confusions"] == counts and Entry(**stored) == entry.model_copy(deep=True)
-    assert (entry.matrices() * 2).max() == 2 * largest
+    stored = json.loads(json.dumps(run.model_dump(mode="json")))
+    assert isinstance(run.confusions, Counts) and run.confusions == counts
+    assert stored["confusions"] == counts and Run(**stored) == run.model_copy(deep=True)
+    assert (run.matrices() * 2).max() == 2 * largest

@@ -1,17 +1,23 @@
-"""The ways to adapt a trained model to a dataset, each as a recipe or an ensemble of recipes."""
+"""The methods to adapt a trained model to a dataset, each as a recipe or an ensemble of recipes."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 from somnobench.data.dataset import Dataset
 from somnobench.errors import InputError
-from somnobench.records.study import Kit, Pinned
+from somnobench.options import RecipeChoices
+from somnobench.records.study import PinnedSource, Snapshot
 from somnobench.results.answer import FINE_TUNED, FROM_NOTHING, HEAD, NORMALISED, UNCHANGED
 from somnobench.storage import Storage
 from somnobench.studies.recipes import stored_recipe
 from somnobench.studies.snapshot import presets_in
-from somnobench.studies.warm_start import check_kind, inherited, match_channels, outline, suit
+from somnobench.studies.warm_start import (
+    check_kind,
+    inherited,
+    match_channels,
+    outline,
+    recipe_from_source,
+)
 from somnobench.training.warm_start import (
     ALL,
     BODY,
@@ -39,7 +45,7 @@ TUNING: dict[str, float] = {
 
 
 @dataclass(frozen=True)
-class Way:
+class Method:
     name: str
     recipes: tuple[Recipe, ...]  # one for each member of an ensemble
 
@@ -51,26 +57,26 @@ def _full_keys(recipe: Recipe, key: str) -> list[str]:
         return []
 
 
-class Ways:
+class Methods:
     """Those that apply to a source, from the least change to the most."""
 
     def __init__(
         self,
         storage: Storage,
-        source: Pinned,
+        source: PinnedSource,
         dataset: Dataset,
-        options: Mapping[str, Any],
-        kit: Kit,
+        options: RecipeChoices,
+        snapshot: Snapshot,
     ) -> None:
         self.storage = storage
         self.dataset = dataset
         self.options = options
-        self.kit = kit
-        self.tuning = kit.tuning = kit.tuning or dict(TUNING)
+        self.snapshot = snapshot
+        self.tuning = snapshot.tuning = snapshot.tuning or dict(TUNING)
         self.notes: list[str] = []
         self.models = self._models(source)
         self._check_settings()
-        self.all: list[Way] = []
+        self.all: list[Method] = []
 
         carried = [inherited(storage, dataset, model) for model in self.models]
         self.notes += [note for each in carried for note in each.notes]
@@ -78,7 +84,7 @@ class Ways:
             if model.edition < todays_edition(model.model):
                 self.notes.append(
                     f"The recipe of {model.model} has been corrected since {source.name} was "
-                    "trained. Every way keeps the source's, so its runs count as outdated under "
+                    "trained. Every method keeps the source's, so its runs count as outdated under "
                     f"any --name. `somnobench bench {model.model}` trains today's from nothing."
                 )
         if all(each.whole for each in carried):
@@ -87,16 +93,16 @@ class Ways:
             self._add(HEAD, self._head, unless="the model has no head that can be trained apart")
         else:
             self.notes.append(
-                f"Left out the ways {UNCHANGED}, {NORMALISED} and {HEAD}: they need every weight."
+                f"Left out {UNCHANGED}, {NORMALISED} and {HEAD}: these methods need every weight."
             )
         self._add(FINE_TUNED, self._fine_tuned, unless="`freeze` leaves it nothing new to train")
         self._add(FROM_NOTHING, self._from_nothing)
 
-    def _models(self, source: Pinned) -> list[Recipe]:
+    def _models(self, source: PinnedSource) -> list[Recipe]:
         """The source's recipes on this dataset, each with its own weights as `init`."""
         starts = [load_start(self.storage, each) for each in source.starts]
         check_kind(starts[0], self.dataset)
-        wanted = self.options["channels"] or self.options["settings"].get("channels")
+        wanted = self.options.channels or self.options.settings.get("channels")
         names = self._channel_names(source, starts, wanted) if source.weights else {}
         models = []
         for start in starts:
@@ -108,12 +114,14 @@ class Ways:
             channels = wanted
             if names and not recipe.view.any_channel:
                 channels = [names[name] for name in start.channels]
-            options = {"settings": self._settings(recipe), "passes": None, "channels": channels}
-            models.append(suit(self.storage, recipe, self.dataset, options, self.kit))
+            options = RecipeChoices().changed(settings=self._settings(recipe), channels=channels)
+            models.append(
+                recipe_from_source(self.storage, recipe, self.dataset, options, self.snapshot)
+            )
         return models
 
     def _channel_names(
-        self, source: Pinned, members: Sequence[Start], wanted: Sequence[str] | None
+        self, source: PinnedSource, members: Sequence[Start], wanted: Sequence[str] | None
     ) -> dict[str, str]:
         """The dataset's channel for each of an ensemble's, but for members of any channel."""
         fixed = [member for member in members if not member.recipe["view"].get("any_channel")]
@@ -129,7 +137,7 @@ class Ways:
         return dict(zip(needed, channels, strict=True))
 
     def _check_settings(self) -> None:
-        for key, value in self.options["settings"].items():
+        for key, value in self.options.settings.items():
             if key == "size" and all(model.size == value for model in self.models):
                 continue
             if key in ("init", "size", "variant"):
@@ -146,18 +154,18 @@ class Ways:
         In an ensemble, a member passes over the settings that only other models have.
         """
         settings = {}
-        for key, value in self.options["settings"].items():
+        for key, value in self.options.settings.items():
             keys = [] if key in ("channels", "init", "freeze") else _full_keys(recipe, key)
             if keys and keys[0].startswith("phases.") == of_training:
                 settings[key] = value
         return settings
 
     def _add(self, name: str, make: Callable[[Recipe], Recipe], unless: str = "") -> None:
-        way = Way(name, tuple(map(make, self.models)))
-        if self.all and way.recipes == self.all[-1].recipes:
-            self.notes.append(f"Left out the way {name}: {unless}.")
+        method = Method(name, tuple(map(make, self.models)))
+        if self.all and method.recipes == self.all[-1].recipes:
+            self.notes.append(f"Left out the method {name}: {unless}.")
         else:
-            self.all.append(way)
+            self.all.append(method)
 
     def _unchanged(self, model: Recipe) -> Recipe:
         return model.changed({"freeze": ALL})
@@ -177,7 +185,7 @@ class Ways:
 
     def _fine_tuned(self, model: Recipe) -> Recipe:
         kind = "tree" if issubclass(model.architecture, DirectLearner) else "network"
-        freeze = self.options["settings"].get("freeze")
+        freeze = self.options.settings.get("freeze")
         return self._trained(model, self._gently(model, kind) | {"freeze": freeze})
 
     def _from_nothing(self, model: Recipe) -> Recipe:
@@ -187,7 +195,7 @@ class Ways:
         """The source's first training with `changes`, and then the study's options."""
         recipe = model.model_copy(update={"phases": self._first_training(model).phases})
         recipe = recipe.changed(changes).changed(self._settings(recipe, of_training=True))
-        return recipe.capped(self.options["passes"])
+        return recipe.capped(self.options.passes)
 
     def _gently(self, model: Recipe, kind: str) -> Changes:
         """Only the last phase runs, for less long, at a rate that falls to zero."""
@@ -209,6 +217,6 @@ class Ways:
             first = earlier.recipe
         if not first.get("init"):
             return stored_recipe(self.storage, first | {"code": model.code}, model.model)
-        presets = presets_in(self.kit, model.model) or presets_of(model.model, model.code)
+        presets = presets_in(self.snapshot, model.model) or presets_of(model.model, model.code)
         size = model.size if model.size in presets.sizes else presets.recipe.size
         return presets.recipe.changed({"size": size}, presets)

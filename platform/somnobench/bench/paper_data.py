@@ -2,12 +2,13 @@
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from somnobench.data.dataset import Dataset, dataset_names, load_dataset, of_subjects
 from somnobench.data.signals.channels import identity
 from somnobench.errors import InputError, unknown
 from somnobench.evaluation.splits import make_split, shuffled
+from somnobench.options import StudyChoices
 from somnobench.results.papers import Experiment, Paper, PatientShares
 from somnobench.storage import Storage
 from somnobench.studies.protocols import Folds, bench_folds, make_folds, subjects_with
@@ -103,16 +104,15 @@ def paper_folds(
     part: Dataset,
     folds: int,
     validation: int | None,
-    options: Mapping[str, Any],
+    options: StudyChoices,
 ) -> Folds:
     """Cross-validation over `part` of `dataset`, with the paper's numbers if the user gave none."""
     count = len(part.subjects)
-    options = dict(options)
-    if options["protocol"] == "kfold" and not options["fold_by"]:
-        options["folds"] = min(options["folds"] or folds, count)
+    if options.protocol == "kfold" and not options.fold_by:
+        options = options.changed(folds=min(options.folds or folds, count))
     # The paper's number would starve the training of a much smaller cohort.
-    if options["validation_subjects"] is None and (validation or 0) <= count / 4:
-        options["validation_subjects"] = validation
+    if options.validation_subjects is None and (validation or 0) <= count / 4:
+        options = options.changed(validation_subjects=validation)
     found = bench_folds(part, options)
     benchmark = found.benchmark.model_copy(update={"fingerprint": dataset.fingerprint})
     return replace(found, benchmark=benchmark)
@@ -141,13 +141,13 @@ def mixed_folds(
     patients: Dataset,
     healthy: Dataset,
     shares: PatientShares,
-    options: Mapping[str, Any],
+    options: StudyChoices,
 ) -> dict[int, Folds]:
     """By the paper's number of patients in training. All are tested on the same other patients.
 
     Unless the user says otherwise, no subject is kept for validation: it could be the one patient.
     """
-    seed = options["split_seed"]
+    seed = options.split_seed
     ill = shuffled(patients.subjects, seed, "shares")
     well = shuffled(healthy.subjects, seed, "shares")
     size = min(shares.subjects, len(well), len(ill) // 2)
@@ -158,7 +158,7 @@ def mixed_folds(
     for published in shares.patients:
         count = round(published * size / shares.subjects)
         train = ill[:count] + well[count:size]
-        split = make_split(train, tested, seed, validation=options["validation_subjects"] or 0)
+        split = make_split(train, tested, seed, validation=options.validation_subjects or 0)
         text = (
             f"trained on {plural(count, 'patient')} among {plural(size, 'subject')}, "
             f"tested on {size} other patients"
@@ -167,11 +167,11 @@ def mixed_folds(
     return found
 
 
-def of_options(options: Mapping[str, Any]) -> Iterator[str]:
-    for key, value in options["settings"].items():
+def of_options(options: StudyChoices) -> Iterator[str]:
+    for key, value in options.settings.items():
         yield f"--set {key}={value} changes the published recipe."
-    if options["passes"]:
-        yield f"--passes {options['passes']} caps the published training."
+    if options.passes:
+        yield f"--passes {options.passes} caps the published training."
 
 
 def of_data(experiment: Experiment, cohort: Cohort) -> Iterator[str]:
@@ -214,12 +214,12 @@ def of_folds(experiment: Experiment, folds: Folds) -> Iterator[str]:
 
 
 def that_remain(
-    paper: Paper, experiments: Sequence[Experiment], options: Mapping[str, Any]
+    paper: Paper, experiments: Sequence[Experiment], options: StudyChoices
 ) -> Iterator[str]:
     """Those of a study that is as close to the paper as we come."""
     yield from paper.departures
     for experiment in experiments:
         yield from experiment.departures
     yield f"What else we chose for the recipe is listed in docs/models/{paper.model}.md."
-    if options["precision"] != "float32":
+    if options.precision != "float32":
         yield "Where the device has it, we train in mixed precision, unless --precision is float32."

@@ -18,10 +18,10 @@ from somnobench.bench.paper_data import (
 )
 from somnobench.data.dataset import Dataset
 from somnobench.errors import InputError
+from somnobench.options import StudyOptions
 from somnobench.records.outline import Outline, OutlineRow, OutlineTable, TableKind
-from somnobench.records.study import Kit
+from somnobench.records.study import Snapshot
 from somnobench.results.papers import Experiment, Figures, Paper, PatientShares
-from somnobench.studies.options import StudyOptions
 from somnobench.studies.protocols import Folds
 from somnobench.studies.recipes import parameters_on
 from somnobench.studies.snapshot import for_its_passes, presets_in
@@ -33,7 +33,7 @@ PARTS = ("main", "ablation", "baselines", "cohort-sizes", "patient-shares")
 _IN_A_FIGURE = "The paper gives the rows without a published score in a figure only."
 
 
-class Run(NamedTuple):
+class PaperRun(NamedTuple):
     name: str
     variant: str
     recipe: Recipe
@@ -53,8 +53,8 @@ class _Setup(NamedTuple):
     title: str
 
 
-def _row(label: str, entry: str, figures: Figures | None) -> OutlineRow:
-    return OutlineRow(label=label, entry=entry, published=figures.by_measure() if figures else {})
+def _row(label: str, run: str, figures: Figures | None) -> OutlineRow:
+    return OutlineRow(label=label, run=run, published=figures.by_measure() if figures else {})
 
 
 def _each_once(sentences: Sequence[str]) -> list[str]:
@@ -71,14 +71,14 @@ class Design:
         cohorts: Mapping[str, Cohort],
         parts: Collection[str],
         options: StudyOptions,
-        kit: Kit,
+        snapshot: Snapshot,
     ) -> None:
         self.paper = paper
         self.dataset = dataset
         self.cohorts = cohorts
         self.options = options
-        self.kit = kit
-        self.runs: list[Run] = []
+        self.snapshot = snapshot
+        self.runs: list[PaperRun] = []
         self.outline = Outline(title=paper.title, doi=paper.doi)
 
         setups = self._setups()
@@ -96,7 +96,7 @@ class Design:
                 self._leave_out(f"The experiments on {name}", "Run the command on that dataset.")
                 continue
             wanted = self.paper.channels_on([name])
-            channels = find_channels(self.dataset, wanted, self.options["channels"])
+            channels = find_channels(self.dataset, wanted, self.options.channels)
             for experiment in self.paper.on(name):
                 try:
                     setups.append(self._setup(experiment, channels))
@@ -121,16 +121,16 @@ class Design:
         return _Setup(experiment, cohort.data, channels, recipe, folds, variant, title)
 
     def _folds(self, experiment: Experiment, validation: int | None) -> Folds:
-        part = drawn(self.cohorts[experiment.dataset].data, experiment, self.options["split_seed"])
+        part = drawn(self.cohorts[experiment.dataset].data, experiment, self.options.split_seed)
         return paper_folds(self.dataset, part, experiment.folds, validation, self.options)
 
     def _recipe(
         self, model: str, wanted: Sequence[str], channels: Mapping[str, str], variant: str = ""
     ) -> Recipe:
         """Under the user's options, once it is known to take these channels."""
-        presets = presets_in(self.kit, model)
+        presets = presets_in(self.snapshot, model)
         assert presets
-        settings = dict(self.options["settings"])
+        settings = dict(self.options.settings)
         if model != self.paper.model:  # the other settings mean something else to a baseline
             general = {"size", *Phase.model_fields}
             settings = {key: value for key, value in settings.items() if key in general}
@@ -143,11 +143,13 @@ class Design:
                 f"another name, with --channels '{needed}'; or name stand-ins with "
                 "--channels here."
             )
-        recipe = for_its_passes(presets.recipe, {**self.options, "settings": settings}, self.kit)
+        recipe = for_its_passes(
+            presets.recipe, self.options.changed(settings=settings), self.snapshot
+        )
         recipe = recipe.changed(settings | {"channels": found}, presets)
         if variant:
             recipe = recipe.changed({"variant": variant}, presets)
-        recipe = recipe.capped(self.options["passes"])
+        recipe = recipe.capped(self.options.passes)
         parameters_on(self.dataset, recipe)
         return recipe
 
@@ -160,7 +162,7 @@ class Design:
             if run.folds.splits == folds.splits and run.recipe.content() == recipe.content():
                 return run.name
         audit = self.paper.picked_on_test and recipe.model == self.paper.model
-        self.runs.append(Run(name, variant, recipe, folds, audit))
+        self.runs.append(PaperRun(name, variant, recipe, folds, audit))
         return name
 
     def _table(self, title: str, kind: TableKind, rows: list[OutlineRow], note: str = "") -> None:
@@ -237,8 +239,8 @@ class Design:
 
     def _add_cohort_sizes(self, setup: _Setup) -> None:
         experiment = setup.experiment
-        groups = disjoint_groups(setup.cohort, experiment.cohort_sizes, self.options["split_seed"])
-        options = self.options | {"protocol": "kfold", "fold_by": None}
+        groups = disjoint_groups(setup.cohort, experiment.cohort_sizes, self.options.split_seed)
+        options = self.options.changed(protocol="kfold", fold_by=None)
         rows = []
         for size, figures in experiment.cohort_sizes.items():
             if size not in groups:

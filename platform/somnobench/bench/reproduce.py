@@ -3,39 +3,35 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Unpack
+from typing import Any
 
 import pandas as pd
 
-from somnobench.bench.bench import bench_options
 from somnobench.bench.paper_data import find_cohorts
-from somnobench.bench.paper_runs import PARTS, Design, Run
+from somnobench.bench.paper_runs import PARTS, Design, PaperRun
 from somnobench.data.dataset import Dataset, load_dataset, save_dataset, without_last
-from somnobench.errors import InputError, unknown
+from somnobench.errors import unknown
 from somnobench.execution.driver import run_study
+from somnobench.options import ReproduceOptions, with_keywords
 from somnobench.records.outline import Outline, save_outline
-from somnobench.records.study import Study
+from somnobench.records.study import Snapshot, Study
 from somnobench.results.papers import Paper, load_paper
 from somnobench.results.report import check_report_path, report
 from somnobench.results.reproduction import reproduction_of
 from somnobench.storage import Storage, digest
 from somnobench.studies.dry_run import preview_runs
-from somnobench.studies.options import StudyOptions
 from somnobench.studies.plan import Plan
-from somnobench.studies.request import Request, as_begun
+from somnobench.studies.request import Request, find_request
 from somnobench.studies.result import StudyResult, results_of
-from somnobench.studies.runs import make_entry, make_specs
-from somnobench.studies.snapshot import todays_kit
+from somnobench.studies.runs import make_run, make_specs
 from somnobench.workspace import WorkspaceLike, open_workspace
 from somnobench_dashboards.reproduction import as_lines, departure_lists
 from somnobench_models.recipe import canonical
 
-_THE_PAPERS = {"variant", "channels", "init", "freeze"}  # settings that --set cannot change
-
 
 @dataclass(kw_only=True)
 class ReproduceRequest(Request):
-    runs: list[Run]  # the paper's own model comes first
+    runs: list[PaperRun]  # the paper's own model comes first
     outline: Outline
 
 
@@ -44,22 +40,23 @@ class ReproducePlan(Plan):
         super().__init__(storage, study)
         self.main = request.runs[0].name
         save_outline(storage, study.name, request.outline)
-        for run in request.runs:
+        for planned in request.runs:
             specs = make_specs(
-                storage,
                 study,
                 request.dataset,
-                run.recipe,
-                run.folds,
-                audit=run.audit or study.definition.audit_selection,
-                final=len(run.folds.splits) == 1,
+                planned.recipe,
+                planned.folds,
+                audit=planned.audit or study.definition.audit_selection,
+                final=len(planned.folds.splits) == 1,
             )
-            entry = make_entry(storage, study, run.name, run.variant, run.recipe, run.folds)
-            self.schedule(entry, specs)
+            run = make_run(
+                storage, study, planned.name, planned.variant, planned.recipe, planned.folds
+            )
+            self.schedule(run, specs)
 
     def conclude(self) -> None:
         """Nothing is chosen: the study stands for the paper's model, whatever beats it."""
-        self.study.winner = self.main if self.entries[self.main].complete else None
+        self.study.winner = self.main if self.runs[self.main].complete else None
 
 
 @dataclass(frozen=True)
@@ -67,7 +64,7 @@ class ReproductionResult(StudyResult):
     faithful: bool = False  # whether data, recipe and folds are the paper's
     departures: tuple[str, ...] = ()
     left_out: tuple[str, ...] = ()
-    # A row for each figure: table, row, entry, measure, ours, ci, published, inside and audit.
+    # A row for each figure: table, row, run, measure, ours, ci, published, inside and audit.
     figures: pd.DataFrame = field(default_factory=pd.DataFrame)
 
 
@@ -82,16 +79,14 @@ def _as_cut(storage: Storage, dataset: Dataset, paper: Paper, like: Sequence[str
     return cut.model_copy(update={"name": f"{dataset.name}-cut"})
 
 
+@with_keywords(ReproduceOptions)
 def reproduce(
     paper: str,
     *,
     data: str,
     output: str | Path | None = None,
-    only: Sequence[str] = (),
-    like: Sequence[str] = (),
-    audit_selection: bool = False,
     workspace: WorkspaceLike = None,
-    **options: Unpack[StudyOptions],
+    **given: Any,
 ) -> ReproductionResult:
     """Runs the experiments of the paper of a model, and sets our figures beside its own.
 
@@ -99,24 +94,19 @@ def reproduce(
     "DATASET:COLUMN=VALUE", and says which of the paper's datasets these subjects stand for.
     """
     stated = load_paper(canonical(paper))
-    options = bench_options(options)
-    parts = sorted({only} if isinstance(only, str) else set(only))
-    like = [like] if isinstance(like, str) else list(like)
-    if strangers := set(parts).difference(PARTS):
+    options = ReproduceOptions.of(given)
+    if strangers := set(options.only).difference(PARTS):
         raise unknown("part of a paper", min(strangers), PARTS)
-    if chosen := _THE_PAPERS.intersection(options["settings"]):
-        raise InputError(f"The paper decides {min(chosen)}. Leave out that --set, or use `bench`.")
     if output is not None:
         check_report_path(output)
     home = open_workspace(workspace)
     added = load_dataset(home.storage, data)
-    dataset = _as_cut(home.storage, added, stated, like)
-    cohorts = find_cohorts(home.storage, dataset, stated, like)
-    own: dict[str, Any] = {"only": parts, "like": like, "audit_selection": audit_selection}
+    dataset = _as_cut(home.storage, added, stated, options.like)
+    cohorts = find_cohorts(home.storage, dataset, stated, options.like)
 
     def build(stored: Study | None) -> ReproduceRequest:
-        kit = stored.kit if stored else todays_kit()
-        design = Design(stated, dataset, cohorts, parts or PARTS, options, kit)
+        snapshot = stored.snapshot if stored else Snapshot()
+        design = Design(stated, dataset, cohorts, options.only or PARTS, options, snapshot)
         models = {run.name: digest(run.recipe.content())[:8] for run in design.runs}
         outline = design.outline
         notes = as_lines(departure_lists(outline.changes, outline.departures, outline.left_out))
@@ -127,19 +117,18 @@ def reproduce(
             )
         return ReproduceRequest(
             kind="reproduce",
-            words=[stated.model],
+            arguments=[stated.model],
             stem=f"reproduce-{stated.model}",
             dataset=dataset,
             options=options,
-            kit=kit,
-            own=own,
-            particulars=own | {"models": models},
+            snapshot=snapshot,
+            found={"models": models},
             notes=notes,
             runs=design.runs,
             outline=outline,
         )
 
-    request = as_begun(home.storage, "reproduce", dataset, options, build)
+    request = find_request(home.storage, "reproduce", dataset, options, build)
     outline = request.outline
     said: dict[str, Any] = {
         "name": request.name,
@@ -147,7 +136,7 @@ def reproduce(
         "departures": (*outline.changes, *outline.departures),
         "left_out": tuple(outline.left_out),
     }
-    if options["dry_run"]:
+    if options.dry_run:
         runs = [(run.recipe, run.folds) for run in request.runs]
         return ReproductionResult(**said, preview=preview_runs(request, runs))
     if dataset is not added:

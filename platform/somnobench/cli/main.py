@@ -17,6 +17,7 @@ from somnobench.cli import data, registry, results, studies, upkeep
 from somnobench.cli.options import WorkspaceOption
 from somnobench.cli.output import fill, room
 from somnobench.errors import InputError, SomnobenchWarning, StudyFailed, redact
+from somnobench.options import Section
 
 EXAMPLES = {
     "": ["demo", "data add lab recordings/", "search quick --data lab"],
@@ -75,36 +76,12 @@ _COMMANDS = {
     "Free space": "remove clean",
 }
 _OUTPUT = "--json --csv --latex --markdown --output --format --workspace --help"
-_RESOURCES = "--address --gpus-per-trial --cpus-per-trial --parallel --autoscale"
-_STUDY_OPTIONS = {
-    "What to train": "--data --channels --set --passes --precision --seeds --seed --only --like",
-    "How long to search": "--trials --minutes",
-    "How to search": (
-        "--sampler --pruner --minimize --max-params --sampler-seed --ensemble --start-from"
-    ),
-    "How to score": (
-        "--metric --protocol --folds --inner-folds --fold-by --validation-subjects --split-seed "
-        "--audit-selection"
-    ),
-    "Whom to train and test on": (
-        "--train-subjects --train-on --test-on --test-data --test-channels"
-    ),
-    "The study": "--name --dry-run --retry-failed",
-    "Where to run": _RESOURCES,
-    "Output": _OUTPUT,
-}
-_OTHER_OPTIONS = {"Where to run": _RESOURCES, "Output": _OUTPUT}
-_OPTIONS = {
-    **dict.fromkeys(["search", "bench", "ablate", "adapt", "reproduce"], _STUDY_OPTIONS),
-    "data add": {
-        "Which files": "--layout --ids --skip-bad --simulated",
-        "Signals": "--channels --sfreq",
-        "Stages": "--labels --scorer --stage-column --times --trim-wake --drop-last "
-        "--allow-mismatch",
-        "Whose nights they are": "--subject-column --group-nights",
-        "How to run": "--dry-run --jobs",
-        "Output": _OUTPUT,
-    },
+_ADD_OPTIONS = {
+    "Which files": "--layout --ids --skip-bad --simulated",
+    "Signals": "--channels --sfreq",
+    "Stages": "--labels --scorer --stage-column --times --trim-wake --drop-last --allow-mismatch",
+    "Whose nights they are": "--subject-column --group-nights",
+    "How to run": "--dry-run --jobs",
 }
 _WIDEST_TERM = 26
 
@@ -164,8 +141,16 @@ class Command(TyperCommand):
     def format_options(self, ctx: Any, formatter: Any) -> None:
         _write_examples(ctx, formatter)
         _write_sections(formatter, _parameters(ctx, "argument"), {}, "Arguments")
-        sections = _OPTIONS.get(_path(ctx), _OTHER_OPTIONS)
+        sections = _ADD_OPTIONS if _path(ctx) == "data add" else self._sections()
+        sections = {**sections, "Output": _OUTPUT}
         _write_sections(formatter, _parameters(ctx, "option"), sections, "Options")
+
+    def _sections(self) -> Sections:
+        """Those that the options of studies name."""
+        flags = {each.opts[0]: getattr(each, "rich_help_panel", None) for each in self.params}
+        return {
+            title: " ".join(flag for flag in flags if flags[flag] == title) for title in Section
+        }
 
 
 class Group(TyperGroup):

@@ -2,13 +2,16 @@
 
 import inspect
 from collections.abc import Callable
+from functools import wraps
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, get_args, get_origin
 
 import typer
+from pydantic.fields import FieldInfo
 from typer import Option
 
 from somnobench.errors import InputError
+from somnobench.options import Flag, Options, Section, flag_name
 
 WorkspaceOption = Annotated[
     Path | None,
@@ -24,6 +27,9 @@ ChannelsOption = Annotated[
 ]
 
 
+DataOption = Annotated[
+    str, Option(metavar="NAME", help="The dataset.", rich_help_panel=Section.TRAIN)
+]
 Command = Callable[..., None]
 
 
@@ -36,123 +42,79 @@ def split_commas(text: str | None) -> list[str] | None:
     return items
 
 
-def resource_flags(
-    address: Annotated[
-        str | None, Option(metavar="RAY", help="An existing Ray cluster: HOST:PORT or auto.")
-    ] = None,
-    gpus_per_trial: Annotated[
-        float | None, Option(metavar="F", help="1 if there are GPUs; or a fraction.")
-    ] = None,
-    cpus_per_trial: Annotated[int, Option(metavar="N", help="Also the threads of a trial.")] = 1,
-    parallel: Annotated[
-        int | None, Option(metavar="N", help="Trials at a time; by default all that fit.")
-    ] = None,
-    autoscale: Annotated[
-        bool, Option("--autoscale", help="The cluster adds nodes on demand.")
-    ] = False,
-    workspace: WorkspaceOption = None,
-) -> None: ...
+def _flag_of(field: FieldInfo) -> Flag | None:
+    return next((each for each in field.metadata if isinstance(each, Flag)), None)
 
 
-def study_flags(
-    data: Annotated[str, Option(metavar="NAME", help="The dataset.")],
-    name: Annotated[
-        str | None, Option(metavar="STUDY", help="By default made from the command.")
-    ] = None,
-    protocol: Annotated[
-        str | None, Option(metavar="P", help="kfold, loso, holdout or nested.")
-    ] = None,
-    folds: Annotated[int | None, Option(metavar="K", help="By default 5.")] = None,
-    fold_by: Annotated[
-        str | None, Option(metavar="COLUMN", help="Leave one cohort, site or group out at a time.")
-    ] = None,
-    validation_subjects: Annotated[
-        int | None,
-        Option(metavar="N", help="Who pick a fit's checkpoint; by default 15%. 0 takes the last."),
-    ] = None,
-    seeds: Annotated[int, Option(metavar="N", help="Fits per fold.")] = 1,
-    seed: Annotated[int, Option(metavar="N", help="The first of those seeds.")] = 0,
-    split_seed: Annotated[int, Option(metavar="N", help="Deals the subjects differently.")] = 0,
-    passes: Annotated[int | None, Option(metavar="N", help="Cap every training phase.")] = None,
-    settings: Annotated[
-        list[str] | None, Option("--set", metavar="KEY=VALUE", help="Such as size=small.")
-    ] = None,
-    metric: Annotated[
-        str, Option(metavar="M", help="The objective: macro_f1, kappa or accuracy.")
-    ] = "macro_f1",
-    channels: ChannelsOption = None,
-    precision: Annotated[
-        str, Option(metavar="P", help="auto, float32, bfloat16 or float16.")
-    ] = "auto",
-    dry_run: Annotated[
-        bool, Option("--dry-run", help="Show the folds, the fits and a time estimate.")
-    ] = False,
-    retry_failed: Annotated[
-        bool, Option("--retry-failed", help="Run the study's failed trials again.")
-    ] = False,
-) -> None: ...
+def _kinds_in(annotation: Any) -> set[Any]:
+    """Such as list and int, for an optional list of bounded whole numbers."""
+    kinds = {get_origin(annotation) or annotation}
+    arguments = get_args(annotation)
+    for inner in arguments[:1] if Annotated in kinds else arguments:
+        kinds |= _kinds_in(inner)
+    return kinds
 
 
-def bench_flags(
-    train_subjects: Annotated[
-        str | None, Option(metavar="2,4,8", help="A learning curve over these sizes.")
-    ] = None,
-    train_on: Annotated[
-        str | None, Option(metavar="COLUMN=VALUE", help="Train on this group of subjects.")
-    ] = None,
-    test_on: Annotated[
-        str | None, Option(metavar="COLUMN=VALUE", help="Test on this group of subjects.")
-    ] = None,
-    test_data: Annotated[
-        str | None, Option(metavar="NAME", help="Test on another dataset.")
-    ] = None,
-    test_channels: Annotated[
-        str | None, Option(metavar="A,B", help="Its channels, if named otherwise.")
-    ] = None,
-    audit_selection: Annotated[
-        bool,
-        Option("--audit-selection", help="Report what picking passes on test subjects would add."),
-    ] = False,
-) -> None: ...
+def _parameter(name: str, field: FieldInfo, flag: Flag) -> inspect.Parameter:
+    kinds = _kinds_in(field.annotation)
+    typed: Any = list[str] if flag.repeats else str
+    default = None
+    if not kinds & {list, dict}:
+        typed = next((kind for kind in (bool, int, float) if kind in kinds), str)
+        default = field.default
+    option = Option(
+        flag_name(name), metavar=flag.metavar or None, help=flag.help, rich_help_panel=flag.section
+    )
+    return _keyword(name, Annotated[typed | None, option], default)
 
 
-def taking(*groups: Command) -> Callable[[Command], Command]:
-    """Shows Typer the flags of `groups` in place of a command's `**options`."""
-
-    def extend(command: Any) -> Command:
-        own = [p for p in inspect.signature(command).parameters.values() if p.kind != p.VAR_KEYWORD]
-        extra = [
-            p.replace(kind=p.KEYWORD_ONLY)
-            for group in groups
-            for p in inspect.signature(group).parameters.values()
-        ]
-        command.__signature__ = inspect.Signature([*own, *extra])
-        command.__annotations__ = {p.name: p.annotation for p in (*own, *extra)}
-        return command
-
-    return extend
+def _keyword(name: str, annotation: Any, default: Any) -> inspect.Parameter:
+    kind = inspect.Parameter.KEYWORD_ONLY
+    return inspect.Parameter(name, kind, default=default, annotation=annotation)
 
 
-def parsed(options: dict[str, Any]) -> dict[str, Any]:
-    """The study flags as the Python functions take them."""
+def _parsed(name: str, field: FieldInfo, flag: Flag, typed: Any) -> Any:
+    """The value of a flag, as the Python functions take it."""
+    kinds = _kinds_in(field.annotation)
+    if typed is None or not kinds & {list, dict}:
+        return typed
+    if dict in kinds:
+        return dict(map(_setting, typed))
+    items = typed if flag.repeats else split_commas(typed) or []
+    if int in kinds and not all(item.isdecimal() for item in items):
+        raise InputError(
+            f"{flag_name(name)} takes whole numbers, such as {flag.metavar}; got {typed!r}."
+        )
+    return items
+
+
+def _setting(item: str) -> tuple[str, Any]:
     from somnobench.textfiles import parse_yaml
 
-    settings = {}
-    for item in options["settings"] or ():
-        key, equals, value = item.partition("=")
-        if not equals or not key.strip() or not value.strip():
-            raise InputError(f"--set takes KEY=VALUE, such as size=small; got {item!r}.")
-        is_source = key.strip() == "init" and value.strip() != "null"  # a run id is no number
-        settings[key.strip()] = value.strip() if is_source else parse_yaml(value, f"--set {key}")
-    options = options | {"settings": settings, "channels": split_commas(options["channels"])}
-    if "train_subjects" in options:  # the flags of a benchmark
-        options["train_subjects"] = _sizes(options["train_subjects"])
-        options["test_channels"] = split_commas(options["test_channels"])
-    return options
+    key, equals, value = (part.strip() for part in item.partition("="))
+    if not (key and equals and value):
+        raise InputError(f"--set takes KEY=VALUE, such as size=small; got {item!r}.")
+    is_source = key == "init" and value != "null"  # a run id is no number
+    return key, value if is_source else parse_yaml(value, f"--set {key}")
 
 
-def _sizes(text: str | None) -> list[int]:
-    sizes = split_commas(text) or []
-    if not all(size.isdecimal() for size in sizes):
-        raise InputError(f"--train-subjects takes whole numbers, such as 2,4,8; got {text!r}.")
-    return [int(size) for size in sizes]
+def taking(kind: type[Options]) -> Callable[[Command], Command]:
+    """Gives a command the flags of `kind`, and --workspace. It gets them as its `**options`."""
+    fields = kind.model_fields
+    flags = {name: flag for name, field in fields.items() if (flag := _flag_of(field))}
+
+    def extend(command: Command) -> Command:
+        @wraps(command)
+        def with_flags(**typed: Any) -> None:
+            for name, flag in flags.items():
+                typed[name] = _parsed(name, fields[name], flag, typed[name])
+            command(**typed)
+
+        *parameters, _ = inspect.signature(command).parameters.values()
+        parameters += [_parameter(name, fields[name], flag) for name, flag in flags.items()]
+        parameters.append(_keyword("workspace", WorkspaceOption, None))
+        with_flags.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+        with_flags.__annotations__ = {each.name: each.annotation for each in parameters}
+        return with_flags
+
+    return extend

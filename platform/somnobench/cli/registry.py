@@ -11,7 +11,6 @@ from somnobench.cli.options import (
     ChannelsOption,
     JsonOption,
     WorkspaceOption,
-    resource_flags,
     split_commas,
     taking,
 )
@@ -19,6 +18,7 @@ from somnobench.cli.output import next_command, print_json, print_table, say
 from somnobench.cli.studies import print_study
 from somnobench.cli.tables import LABELS, number, span
 from somnobench.errors import InputError
+from somnobench.options import ResourceOptions
 from somnobench_dashboards.wording import plural
 
 if TYPE_CHECKING:
@@ -35,7 +35,7 @@ AliasOption = Annotated[
 _METRICS = ("macro_f1", "kappa", "accuracy")
 
 
-def _print_contenders(done: "Promotion", mark: str) -> None:
+def _print_close_runs(done: "Promotion", mark: str) -> None:
     if "macro_f1" not in done.contenders:  # none had validation subjects
         return
     rows = []
@@ -62,7 +62,7 @@ def _quoted(done: "Promotion") -> str:
 
 def _print_promotion(done: "Promotion") -> None:
     mark = " (SIMULATED data)" if done.simulated else ""
-    _print_contenders(done, mark)
+    _print_close_runs(done, mark)
     say(done.estimate + mark)
     say(_quoted(done))
     say(
@@ -135,7 +135,7 @@ def demo(
 
 
 @app.command()
-@taking(resource_flags)
+@taking(ResourceOptions)
 def promote(
     target: Annotated[str, Argument(metavar="STUDY|RUN", help="A study stands for its winner.")],
     name: Annotated[str, Option("--name", metavar="NAME", help="The registered model.")],

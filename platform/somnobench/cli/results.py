@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
 app = Typer()
 _MOST_OUTDATED = 3
-Run = Annotated[str, Argument(metavar="RUN", help="A run id, the start of one, or STUDY/ENTRY.")]
+Run = Annotated[str, Argument(metavar="RUN", help="A run id, the start of one, or STUDY/RUN.")]
 
 
 def _print_outdated(studies: list[str], workspace: Path | None) -> None:

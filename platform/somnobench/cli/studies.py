@@ -8,16 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option, Typer
 
 import somnobench
-from somnobench.cli.options import (
-    JsonOption,
-    WorkspaceOption,
-    bench_flags,
-    parsed,
-    resource_flags,
-    split_commas,
-    study_flags,
-    taking,
-)
+from somnobench.cli.options import DataOption, JsonOption, WorkspaceOption, taking
 from somnobench.cli.output import next_command, print_json, print_table, say
 from somnobench.cli.tables import (
     LABELS,
@@ -28,6 +19,7 @@ from somnobench.cli.tables import (
     span,
 )
 from somnobench.errors import InputError, unknown, warn
+from somnobench.options import AblateOptions, BenchOptions, ReproduceOptions, SearchOptions
 from somnobench_dashboards.reproduction import (
     AUDIT,
     INSIDE,
@@ -57,23 +49,23 @@ MODEL_HELP = "A name, a recipe file, a run id, or your own FILE.py:CLASS."
 SOURCE_HELP = "models:/NAME@ALIAS, models:/NAME/VERSION, or a study or run with a final fit."
 _LEGEND = (
     "> is chosen, on validation subjects alone. * marks a clear difference: p < 0.05, "
-    "paired by subject and corrected for the number of ways."
+    "paired by subject and corrected for the number of methods."
 )
 
 
 def warn_of_faults(status: "Status") -> None:
-    for entry, cause in status.failures.items():
-        warn(f"{entry} failed: {cause}")
+    for run, cause in status.failures.items():
+        warn(f"{run} failed: {cause}")
     for device, cause in status.set_aside.items():
         warn(f"{device} was set aside: {cause}")
 
 
 def _answer(home: "Workspace", study: str) -> str:
-    from somnobench.records.run import load_entries
+    from somnobench.records.run import load_runs
     from somnobench.records.study import load_study
     from somnobench.results.answer import study_answer
 
-    return study_answer(load_study(home.storage, study), load_entries(home.storage, study))
+    return study_answer(load_study(home.storage, study), load_runs(home.storage, study))
 
 
 def _print_tables(result: "StudyResult", kind: str, home: "Workspace", pareto: bool) -> None:
@@ -107,19 +99,19 @@ def print_study(result: "StudyResult", home: "Workspace", pareto: bool = False) 
 
 
 def _has_deleted_runs(home: "Workspace", study: str) -> bool:
-    from somnobench.tracking.runs import deleted_entries
+    from somnobench.tracking.runs import deleted_runs
 
     try:
-        return bool(deleted_entries(home, study))
+        return bool(deleted_runs(home, study))
     except InputError:  # MLflow is away
         return False
 
 
-def finish(result: "StudyResult", options: dict[str, Any], pareto: bool = False) -> None:
+def finish(result: "StudyResult", options: dict[str, Any]) -> None:
     if result.preview:
         return say(result.preview)
     home = somnobench.Workspace(options["workspace"])
-    winner = print_study(result, home, pareto).winner
+    winner = print_study(result, home, pareto=bool(options.get("minimize"))).winner
     board = result.leaderboard
     if board.empty and _has_deleted_runs(home, result.name):
         raise InputError(f"The study {result.name!r} has no result left in MLflow.")
@@ -133,73 +125,34 @@ def finish(result: "StudyResult", options: dict[str, Any], pareto: bool = False)
 
 
 @app.command()
-@taking(study_flags, resource_flags)
+@taking(SearchOptions)
 def search(
     space: Annotated[str, Argument(help="A name from `somnobench spaces`, or a YAML file.")],
-    trials: Annotated[
-        int | None, Option(metavar="N", help="By default 20. A larger number extends a study.")
-    ] = None,
-    minutes: Annotated[
-        float | None, Option(metavar="M", help="Start no trial after this much time.")
-    ] = None,
-    sampler: Annotated[
-        str | None, Option(metavar="S", help="guided (default), tpe, random or nsga2.")
-    ] = None,
-    pruner: Annotated[
-        str | None, Option(metavar="P", help="racing (default), halving, median or none.")
-    ] = None,
-    minimize: Annotated[
-        str | None, Option(metavar="A,B", help="Also: parameters, operations, latency.")
-    ] = None,
-    max_params: Annotated[
-        int | None, Option(metavar="N", help="Reject larger candidates untrained.")
-    ] = None,
-    inner_folds: Annotated[
-        int | None, Option(metavar="K", help="Of each search when nested; by default 3.")
-    ] = None,
-    sampler_seed: Annotated[int | None, Option(metavar="N", help="Draws other candidates.")] = None,
-    ensemble: Annotated[
-        int | None, Option(metavar="N", help="Members at most; by default 5. 1 is a single winner.")
-    ] = None,
-    start_from: Annotated[
-        str | None, Option(metavar="STUDY", help="First try the best recipes of that search.")
-    ] = None,
+    data: DataOption,
     **options: Any,
 ) -> None:
     """Search hyperparameters and architectures."""
-    result = somnobench.search(
-        space,
-        trials=trials,
-        minutes=minutes,
-        sampler=sampler,
-        pruner=pruner,
-        minimize=split_commas(minimize) or (),
-        max_params=max_params,
-        inner_folds=inner_folds,
-        sampler_seed=sampler_seed,
-        ensemble=ensemble,
-        start_from=start_from,
-        **parsed(options),
-    )
-    finish(result, options, pareto=bool(minimize))
+    finish(somnobench.search(space, data=data, **options), options)
 
 
 @app.command()
-@taking(bench_flags, study_flags, resource_flags)
+@taking(BenchOptions)
 def bench(
     models: Annotated[list[str], Argument(metavar="MODEL...", help=MODEL_HELP)],
+    data: DataOption,
     **options: Any,
 ) -> None:
     """Score models on the same folds."""
-    result = somnobench.bench(*models, **parsed(options))
-    finish(result, options)
+    finish(somnobench.bench(*models, data=data, **options), options)
 
 
 @app.command()
-@taking(study_flags, resource_flags)
-def ablate(model: Annotated[str, Argument(help=MODEL_HELP)], **options: Any) -> None:
+@taking(AblateOptions)
+def ablate(
+    model: Annotated[str, Argument(help=MODEL_HELP)], data: DataOption, **options: Any
+) -> None:
     """Score a model's variants against the full model."""
-    finish(somnobench.ablate(model, **parsed(options)), options)
+    finish(somnobench.ablate(model, data=data, **options), options)
 
 
 @app.command()
@@ -246,12 +199,15 @@ def spaces(as_json: JsonOption = False, workspace: WorkspaceOption = None) -> No
 
 
 @app.command()
-@taking(bench_flags, study_flags, resource_flags)
+@taking(BenchOptions)
 def adapt(
-    source: Annotated[str, Argument(help=SOURCE_HELP)], as_json: JsonOption = False, **options: Any
+    source: Annotated[str, Argument(help=SOURCE_HELP)],
+    data: DataOption,
+    as_json: JsonOption = False,
+    **options: Any,
 ) -> None:
     """Find the best way to use a trained model on your nights."""
-    result = somnobench.adapt(source, **parsed(options))
+    result = somnobench.adapt(source, data=data, **options)
     if result.preview:
         if as_json:
             return print_json({"name": result.name, "preview": result.preview})
@@ -265,7 +221,7 @@ def adapt(
     say()
     for sentence in result.summary[:answers]:
         say(sentence + mark)
-    _print_ways(result.ways, options["test_data"] or options["data"])
+    _print_methods(result.ways, options["test_data"] or data)
     for note in result.summary[answers:]:
         say(note)
     say()
@@ -283,8 +239,8 @@ def _difference(verdict: Row | None) -> str:
     return f"{number(verdict['difference'], '+.3f')} {mark}".rstrip()
 
 
-def _print_ways(ways: "pd.DataFrame", dataset: str) -> None:
-    for _, board in ways.groupby("train_subjects", dropna=False):
+def _print_methods(methods: "pd.DataFrame", dataset: str) -> None:
+    for _, board in methods.groupby("train_subjects", dropna=False):
         rows = board.to_dict("records")
         first = rows[0]
         title = f"\nTest scores on {plural(first['subjects'], 'subject')} of {dataset}"
@@ -304,10 +260,10 @@ def _print_ways(ways: "pd.DataFrame", dataset: str) -> None:
             for row in rows
         ]
         metric = LABELS[first["metric"]]
-        headings = ["  way", metric, "95% CI", "vs unchanged", "vs nothing", "validation"]
+        headings = ["  method", metric, "95% CI", "vs unchanged", "vs nothing", "validation"]
         print_table(headings, cells, title, drop=["validation"])
     say(_LEGEND)
-    verdicts = filter(None, [*ways["against_unchanged"], *ways["against_nothing"]])
+    verdicts = filter(None, [*methods["against_unchanged"], *methods["against_nothing"]])
     if marks := legend(of_difference(each) for each in verdicts if not math.isnan(each["p_value"])):
         say(f"Otherwise: {marks}.")
 
@@ -362,39 +318,22 @@ def _print_reproduction(found: "Reproduction") -> None:
 
 
 @app.command()
-@taking(study_flags, resource_flags)
+@taking(ReproduceOptions)
 def reproduce(
     paper: Annotated[
         str, Argument(help="ctcnet, ccrrsleepnet, stgcn, 3dsleepnet or bits-sleepnet.")
     ],
+    data: DataOption,
     output: Annotated[
         Path | None, Option("-o", "--output", metavar="FILE.html", help="Write the tables here.")
     ] = None,
-    only: Annotated[
-        str | None,
-        Option(metavar="A,B", help="main, ablation, baselines, cohort-sizes, patient-shares."),
-    ] = None,
-    like: Annotated[
-        list[str] | None,
-        Option(metavar="DATASET[:COLUMN=VALUE]", help="The paper's dataset that yours stands for."),
-    ] = None,
-    audit_selection: Annotated[
-        bool, Option("--audit-selection", help="Audit every run, whatever the authors did.")
-    ] = False,
     as_json: JsonOption = False,
     **options: Any,
 ) -> None:
     """Run a paper's experiments, and set our figures beside its own."""
     from somnobench.results.reproduction import reproduction_of
 
-    result = somnobench.reproduce(
-        paper,
-        output=output,
-        only=split_commas(only) or (),
-        like=like or (),
-        audit_selection=audit_selection,
-        **parsed(options),
-    )
+    result = somnobench.reproduce(paper, data=data, output=output, **options)
     if as_json:
         return print_json(
             {

@@ -16,13 +16,13 @@ import somnobench
 from somnobench.cli.options import (
     JsonOption,
     WorkspaceOption,
-    resource_flags,
     split_commas,
     taking,
 )
 from somnobench.cli.output import folded, next_command, print_json, print_table, room, say
 from somnobench.cli.tables import LABELS, number
 from somnobench.errors import InputError, warn
+from somnobench.options import DoctorOptions
 from somnobench_dashboards.wording import Row, plural
 
 if TYPE_CHECKING:
@@ -144,8 +144,8 @@ def _print_status(found: "Status") -> None:
     say(f"{found.unit.capitalize()}s: {', '.join(counts)}")
     if found.reused:
         say(f"Reused {plural(found.reused, 'stored fit')}.")
-    for entry, cause in found.failures.items():
-        say(f"{entry} failed: {cause}")
+    for run, cause in found.failures.items():
+        say(f"{run} failed: {cause}")
     if found.failed and found.state != "running":
         say(f"To run the failed again: {found.command} --retry-failed")
     for device, cause in found.set_aside.items():
@@ -182,14 +182,11 @@ def status(
 
 
 @app.command()
-@taking(resource_flags)
+@taking(DoctorOptions)
 def doctor(
     train: Annotated[
         bool, Option("--train", help="Also train each model on each device, against the CPU.")
     ] = False,
-    precision: Annotated[
-        str, Option(metavar="P", help="For --train: auto, float32, bfloat16 or float16.")
-    ] = "auto",
     models: Annotated[
         str | None, Option(metavar="A,B", help="For --train: only these models.")
     ] = None,
@@ -197,7 +194,7 @@ def doctor(
     **options: Any,
 ) -> None:
     """Check the stores, the cluster and its devices."""
-    options |= {"train": train, "precision": precision, "models": split_commas(models)}
+    options |= {"train": train, "models": split_commas(models)}
     table = somnobench.doctor(**options)
     if as_json:
         print_json(table.to_dict("records"))
@@ -274,7 +271,7 @@ def _confirm(remove: Callable[..., "Removal"], as_json: bool) -> None:
         raise InputError("Nothing was removed: its studies have changed. Run the command again.")
 
 
-def _carry_out(remove: Callable[..., "Removal"], yes: bool, dry_run: bool, as_json: bool) -> None:
+def _remove(remove: Callable[..., "Removal"], yes: bool, dry_run: bool, as_json: bool) -> None:
     asks = not (yes or dry_run)
     if asks:
         _confirm(remove, as_json)
@@ -298,7 +295,7 @@ def remove_study(
     workspace: WorkspaceOption = None,
 ) -> None:
     """Remove a study. What others still need is kept."""
-    _carry_out(partial(somnobench.remove_study, study, workspace=workspace), yes, dry_run, as_json)
+    _remove(partial(somnobench.remove_study, study, workspace=workspace), yes, dry_run, as_json)
 
 
 def remove_dataset(
@@ -309,7 +306,7 @@ def remove_dataset(
     workspace: WorkspaceOption = None,
 ) -> None:
     """Remove a dataset, with its signals and its studies."""
-    _carry_out(partial(somnobench.remove_dataset, name, workspace=workspace), yes, dry_run, as_json)
+    _remove(partial(somnobench.remove_dataset, name, workspace=workspace), yes, dry_run, as_json)
 
 
 @app.command()

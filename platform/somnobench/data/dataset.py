@@ -15,10 +15,7 @@ from somnobench.workspace import check_name
 from somnobench_dashboards.wording import plural
 from somnobench_models.stages import UNSCORED
 
-# A dataset is stored in the oldest format that can hold it, so that older versions can open it.
-SIGNALS_FORMAT = 1
-TABLES_FORMAT = 2  # adds `features`
-FORMAT = 3  # adds pools, whose recordings have an `origin`
+FORMAT = 3  # 1 has no `features`, and 2 no pools
 # What a model or a paper may show of a fingerprint. With all of it, the ids of a split could be
 # guessed from the key of a fit or of a benchmark.
 PUBLIC_FINGERPRINT = 6
@@ -258,13 +255,7 @@ def save_dataset(storage: Storage, dataset: Dataset) -> None:
     record = dataset.model_dump(mode="json", exclude=unused)
     if not dataset.features:
         del record["features"]
-    storage.write_record(f"datasets/{name}.json", record, _oldest_format(dataset))
-
-
-def _oldest_format(dataset: Dataset) -> int:
-    if dataset.cohorts:
-        return FORMAT
-    return TABLES_FORMAT if dataset.features else SIGNALS_FORMAT
+    storage.write_record(f"datasets/{name}.json", record, FORMAT)
 
 
 def dataset_names(storage: Storage) -> list[str]:

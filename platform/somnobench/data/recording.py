@@ -7,10 +7,16 @@ from pathlib import Path
 
 import numpy as np
 
-from somnobench.data.hypnograms.align import Scoring, align
+from somnobench.data.hypnograms.align import AlignedStages, align
 from somnobench.data.hypnograms.epochs import settle_step
 from somnobench.data.hypnograms.formats import embedded_hypnogram, read_hypnogram
-from somnobench.data.hypnograms.labels import Hypnogram, Labels, ScoringOptions, Times, parse_labels
+from somnobench.data.hypnograms.labels import (
+    Hypnogram,
+    HypnogramOptions,
+    Labels,
+    Times,
+    parse_labels,
+)
 from somnobench.data.signals.channels import (
     Epochs,
     Terms,
@@ -72,13 +78,13 @@ def _check_size(header: Header, seconds: float, terms: list[Terms], sfreq: float
 def _score(
     header: Header,
     hypnogram: Hypnogram | None,
-    options: ScoringOptions,
+    options: HypnogramOptions,
     first_onset: float,
     seconds: float,
-) -> Scoring:
+) -> AlignedStages:
     epochs = int(seconds / EPOCH_SECONDS + 1e-6)
     if hypnogram is None:
-        return Scoring(0, np.full(epochs, UNSCORED, np.int8), 0, [])
+        return AlignedStages(0, np.full(epochs, UNSCORED, np.int8), 0, [])
     has_gaps = seconds > header.records * header.record_seconds + 1
     is_counted_across = has_gaps and hypnogram.counted
     if is_counted_across and settle_step(hypnogram, seconds).extent[1] < epochs * EPOCH_SECONDS:
@@ -120,7 +126,7 @@ def load(
     hypnogram: Hypnogram | None,
     channels: Sequence[str] | None,
     sfreq: float,
-    options: ScoringOptions,
+    options: HypnogramOptions,
 ) -> Recording:
     """Does the work of `read_recording`, and leaves the warning about `remarks` to the caller."""
     check_sfreq(sfreq)
@@ -135,34 +141,36 @@ def load(
     onsets = header.onsets()
     seconds = onsets[-1] - onsets[0] + header.record_seconds
     _check_size(header, seconds, terms, sfreq)
-    scoring = _score(header, hypnogram, options, onsets[0], seconds)
-    if not len(scoring.stages):
+    aligned = _score(header, hypnogram, options, onsets[0], seconds)
+    if not len(aligned.stages):
         raise InputError(
             f"{header.path} holds no whole epoch of its hypnogram. "
             "Check that the two belong together."
         )
-    from_first_epoch = onsets - onsets[0] - scoring.offset
-    epochs = cut_epochs(header, from_first_epoch, terms, len(scoring.stages), sfreq)
+    from_first_epoch = onsets - onsets[0] - aligned.offset
+    epochs = cut_epochs(header, from_first_epoch, terms, len(aligned.stages), sfreq)
     return Recording(
         signals=epochs.signals,
-        stages=np.where(epochs.recorded, scoring.stages, np.int8(UNSCORED)),
+        stages=np.where(epochs.recorded, aligned.stages, np.int8(UNSCORED)),
         channels=tuple(names),
         sfreq=float(sfreq),
-        start=header.start and header.start + timedelta(seconds=onsets[0] + scoring.offset),
+        start=header.start and header.start + timedelta(seconds=onsets[0] + aligned.offset),
         recorded=epochs.recorded,
-        offset=float(scoring.offset),
+        offset=float(aligned.offset),
         flat=epochs.flat,
         clipped=epochs.clipped,
-        cut=scoring.cut,
+        cut=aligned.cut,
         source=epochs.source,
-        remarks=(*header.remarks, *scoring.remarks, *_signal_remarks(names, terms, epochs)),
-        stages_from=scoring.stages_from,
-        times_from=scoring.times_from,
+        remarks=(*header.remarks, *aligned.remarks, *_signal_remarks(names, terms, epochs)),
+        stages_from=aligned.stages_from,
+        times_from=aligned.times_from,
         channels_from=", ".join(map(spelled_out, names, terms)),
     )
 
 
-def find_hypnogram(header: Header, path: Path | None, options: ScoringOptions) -> Hypnogram | None:
+def find_hypnogram(
+    header: Header, path: Path | None, options: HypnogramOptions
+) -> Hypnogram | None:
     """The hypnogram at `path`, or else the one inside the recording, if there is one."""
     if path is None or path in (header.path, *header.parts):
         embedded = embedded_hypnogram(header, options.labels)
@@ -194,7 +202,7 @@ def read_recording(
     EEG, EOG and EMG channels are read. The keyword options are those of `add_dataset`.
     """
     header = read_header(Path(path).expanduser())
-    options = ScoringOptions(parse_labels(labels), stage_column, times, allow_mismatch)
+    options = HypnogramOptions(parse_labels(labels), stage_column, times, allow_mismatch)
     found = find_hypnogram(header, Path(hypnogram).expanduser() if hypnogram else None, options)
     return _told(header.path, load(header, found, channels, sfreq, options))
 
@@ -204,4 +212,4 @@ def read_signals(
 ) -> Recording:
     """As `read_recording`, but blind to labels: epochs count from the first sample, unscored."""
     header = read_header(Path(path).expanduser())
-    return _told(header.path, load(header, None, channels, sfreq, ScoringOptions()))
+    return _told(header.path, load(header, None, channels, sfreq, HypnogramOptions()))

@@ -3,39 +3,41 @@
 import math
 import uuid
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, Unpack
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from somnobench.errors import InputError, redact, unknown
-from somnobench.studies.options import ResourceOptions, StudyOptions, checked, with_resources
+from somnobench.options import DoctorOptions, with_keywords
 from somnobench.workspace import WorkspaceLike, open_workspace
 from somnobench_dashboards.wording import plural
 
 if TYPE_CHECKING:
-    from somnobench.doctor.nodes import Examined
+    from somnobench.doctor.nodes import DeviceResult
 
 
+@with_keywords(DoctorOptions)
 def doctor(
     *,
     train: bool = False,
-    precision: str = "auto",
     models: Sequence[str] | None = None,
     workspace: WorkspaceLike = None,
-    **options: Unpack[ResourceOptions],
+    **given: Any,
 ) -> pd.DataFrame:
     """A row (check, ok, detail) for each of the checks that precede a study.
 
     With `train`, a row follows for each of `models` (by default all) on each device of the cluster:
     a few steps in `precision`, held to those of this CPU. It takes the options about resources.
     """
-    from somnobench.execution.driver import check_mlflow, check_optuna, working
+    from somnobench.execution.driver import check_mlflow, check_optuna
     from somnobench.execution.progress import Display
+    from somnobench.execution.runners import RayRunner, open_runner
 
+    options = DoctorOptions.of(given)
+    precision = options.precision
     if not train and (precision != "auto" or models is not None):
         raise InputError("--precision and --models say what --train does. Give --train too.")
     home = open_workspace(workspace)
-    resources = with_resources(options) | checked(StudyOptions, {"precision": precision})
     names = _models_to_train(models) if train else []
     trained: list[dict[str, Any]] = []
 
@@ -46,20 +48,20 @@ def doctor(
         return home.storage.describe("")
 
     def ray() -> str:
-        display = Display(resources["progress"])
-        with working(home, resources, "doctor") as workers:
-            found = workers.capacity
+        display = Display(options.progress)
+        with open_runner(home, options, "doctor", RayRunner) as runner:
+            found = runner.start()
             if train:
-                from somnobench.doctor.nodes import examine
+                from somnobench.doctor.nodes import check_devices
 
                 chosen: Any = found.precision if precision == "auto" else precision
-                for examined in examine(found, names, chosen, display.say):
-                    trained.append(_training_row(examined, chosen))
+                for checked_device in check_devices(found, names, chosen, display.say):
+                    trained.append(_training_row(checked_device, chosen))
         if train and not trained:
             raise InputError("No node can run a trial now, so none was tried. Start a worker.")
-        place = "embedded" if workers.embedded else workers.address
+        where = "embedded" if runner.embedded else runner.address
         summary = (
-            f"{place}: {plural(found.nodes, 'node')}, {plural(found.slots, 'trial')} at a time, "
+            f"{where}: {plural(found.nodes, 'node')}, {plural(found.slots, 'trial')} at a time, "
             f"each on {found.cpus} CPU and {found.gpus:g} GPU, in {found.precision}."
         )
         return " ".join([summary, *found.notes])
@@ -90,17 +92,17 @@ def _models_to_train(models: Sequence[str] | None) -> list[str]:
     return names
 
 
-def _training_row(examined: "Examined", precision: str) -> dict[str, Any]:
+def _training_row(checked_device: "DeviceResult", precision: str) -> dict[str, Any]:
     """A figure that was not measured is NaN."""
-    finding = examined.finding
+    finding = checked_device.finding
     row = {
         "check": "train",
         "ok": finding.problem is None,
         "detail": finding.problem or "It agrees with the CPU.",
-        "place": str(examined.device.place),
-        "device": examined.device.kind,
+        "place": str(checked_device.device.device_id),
+        "device": checked_device.device.kind,
         "precision": precision,
-        "model": examined.model or "",
+        "model": checked_device.model or "",
     }
     for name in ("loss", "gradient", "step", "prediction"):
         row[f"{name}_error"] = getattr(finding.errors, name, math.nan)

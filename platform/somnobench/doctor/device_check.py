@@ -116,7 +116,7 @@ def _flat(tensors: Sequence[Tensor]) -> np.ndarray:
     return torch.cat([torch.zeros(0), *parts]).numpy()
 
 
-class Checkup:
+class DeviceCheck:
     """A built-in model at its small size, with made-up nights to train it on."""
 
     def __init__(self, model: str) -> None:

@@ -14,11 +14,11 @@ import torch
 from ray.exceptions import GetTimeoutError, RayError
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
-from somnobench.doctor.device_check import TOLERANCES, Checkup, Errors, Outcome
+from somnobench.doctor.device_check import TOLERANCES, DeviceCheck, Errors, Outcome
 from somnobench.errors import redact
 from somnobench.execution.capacity import Capacity, Node, live_nodes
 from somnobench.execution.cluster import PROBE_SECONDS, last_error
-from somnobench.execution.messages import Place
+from somnobench.execution.messages import DeviceId
 from somnobench.training import gpu
 from somnobench.training.cost import Usage
 from somnobench.training.device import tune_process
@@ -35,8 +35,8 @@ MODEL_SECONDS = 600
 
 
 @dataclass(frozen=True)
-class Device:
-    place: Place
+class DeviceInfo:
+    device_id: DeviceId
     kind: str
     problem: str | None  # why nothing can train there, with the remedy
 
@@ -63,39 +63,41 @@ def _excess(errors: Errors, precision: Precision) -> str | None:
     return f"In {precision} it differs from the CPU: {', '.join(beyond)}." if beyond else None
 
 
-class Examiner:
+class DeviceCheckActor:
     def __init__(self, threads: int) -> None:
         tune_process(threads)
         spare_the_compiler()
         self.gpus = ray.get_gpu_ids()
         self.device = torch.device("cuda" if self.gpus and not gpu.gpus_are_logical() else "cpu")
 
-    def describe(self) -> Device:
-        place = Place(
+    def describe(self) -> DeviceInfo:
+        device_id = DeviceId(
             node=ray.get_runtime_context().get_node_id(),
             hostname=platform.node(),
             gpu=str(self.gpus[0]) if self.gpus else None,
         )
         if self.device.type == "cpu":
-            return Device(place, "CPU in place of a logical GPU" if self.gpus else "CPU", None)
+            return DeviceInfo(
+                device_id, "CPU in place of a logical GPU" if self.gpus else "CPU", None
+            )
         if problem := gpu.why_unusable() or gpu.why_broken(self.device):
-            return Device(place, "GPU", problem)
-        return Device(place, torch.cuda.get_device_name(self.device), None)
+            return DeviceInfo(device_id, "GPU", problem)
+        return DeviceInfo(device_id, torch.cuda.get_device_name(self.device), None)
 
-    def examine(self, model: str, precision: Precision, reference: Outcome) -> Finding:
+    def check_devices(self, model: str, precision: Precision, reference: Outcome) -> Finding:
         """In float32 first, where a small fault cannot hide in the rounding."""
         remedy = _CHECK_THE_NODE
         try:
-            checkup = Checkup(model)
-            errors = checkup.outcome(self.device, "float32").errors_from(reference)
+            device_check = DeviceCheck(model)
+            errors = device_check.outcome(self.device, "float32").errors_from(reference)
             excess = _excess(errors, "float32")
             if not excess and precision != "float32":
                 remedy = _USE_FLOAT32
-                errors = checkup.outcome(self.device, precision).errors_from(reference)
+                errors = device_check.outcome(self.device, precision).errors_from(reference)
                 excess = _excess(errors, precision)
             if excess:
                 return Finding(problem=f"{excess} {remedy}", errors=errors)
-            return Finding(errors=errors, usage=checkup.usage(self.device, precision))
+            return Finding(errors=errors, usage=device_check.usage(self.device, precision))
         except Exception as error:
             return _failure(error, remedy)
 
@@ -115,29 +117,29 @@ def _failure(error: Exception, remedy: str) -> Finding:
 
 
 @dataclass(frozen=True)
-class Examined:
-    device: Device
+class DeviceResult:
+    device: DeviceInfo
     model: str | None  # None if the device could try none
     finding: Finding
 
 
 @dataclass(frozen=True)
-class _Seat:
+class _NodeActor:
     node: Node
-    examiner: Any  # Ray's handle
+    actor_handle: Any  # Ray's handle
 
 
-def _seats(capacity: Capacity, stack: ExitStack) -> Iterator[_Seat]:
+def _node_actors(capacity: Capacity, stack: ExitStack) -> Iterator[_NodeActor]:
     """On the nodes that can run trials. Each holds a whole GPU to the end, so no two share one."""
-    actor: Any = ray.remote(num_cpus=0, num_gpus=1 if capacity.gpus else 0)(Examiner)
+    actor: Any = ray.remote(num_cpus=0, num_gpus=1 if capacity.gpus else 0)(DeviceCheckActor)
     for node in live_nodes():
         if not node.slots(capacity.cpus, capacity.gpus):
             continue
         there = NodeAffinitySchedulingStrategy(node.id, soft=False)
         for _ in range(int(node.gpus) if capacity.gpus else 1):
-            examiner = actor.options(scheduling_strategy=there).remote(capacity.cpus)
-            stack.callback(ray.kill, examiner)
-            yield _Seat(node, examiner)
+            actor_handle = actor.options(scheduling_strategy=there).remote(capacity.cpus)
+            stack.callback(ray.kill, actor_handle)
+            yield _NodeActor(node, actor_handle)
 
 
 def _get(answer: Any, deadline: float) -> Any:
@@ -148,7 +150,7 @@ def _death(error: RayError) -> str:
     return f"Its process ended: {last_error(str(error))}. Check that node's memory and system log."
 
 
-def _device_of(seat: _Seat, answer: Any, deadline: float) -> Device:
+def _device_of(node_actor: _NodeActor, answer: Any, deadline: float) -> DeviceInfo:
     try:
         return _get(answer, deadline)
     except GetTimeoutError:
@@ -158,7 +160,9 @@ def _device_of(seat: _Seat, answer: Any, deadline: float) -> Device:
         )
     except RayError as error:
         problem = _death(error)
-    return Device(Place(seat.node.id, seat.node.hostname, gpu=None), "unknown", problem)
+    return DeviceInfo(
+        DeviceId(node_actor.node.id, node_actor.node.hostname, gpu=None), "unknown", problem
+    )
 
 
 def _finding_of(answer: Any, deadline: float) -> Finding:
@@ -171,41 +175,56 @@ def _finding_of(answer: Any, deadline: float) -> Finding:
     return Finding(problem=problem, is_last=True)
 
 
-def examine(
+def check_devices(
     capacity: Capacity, models: Sequence[str], precision: Precision, say: Callable[[str], None]
-) -> list[Examined]:
+) -> list[DeviceResult]:
     """Device by device, then model by model. The reference is computed here, in the driver."""
     with ExitStack() as stack:
-        described = {seat: seat.examiner.describe.remote() for seat in _seats(capacity, stack)}
+        described = {
+            node_actor: node_actor.actor_handle.describe.remote()
+            for node_actor in _node_actors(capacity, stack)
+        }
         deadline = time.monotonic() + PROBE_SECONDS
-        devices = {seat: _device_of(seat, answer, deadline) for seat, answer in described.items()}
+        devices = {
+            node_actor: _device_of(node_actor, answer, deadline)
+            for node_actor, answer in described.items()
+        }
         results = [
-            Examined(device, None, Finding(problem=device.problem))
+            DeviceResult(device, None, Finding(problem=device.problem))
             for device in devices.values()
             if device.problem
         ]
-        working = {seat: device for seat, device in devices.items() if not device.problem}
+        working = {
+            node_actor: device for node_actor, device in devices.items() if not device.problem
+        }
         for index, model in enumerate(models):
             if not working:
                 break
             say(f"Training {model} ({index + 1} of {len(models)})")
-            reference = ray.put(Checkup(model).reference())
+            reference = ray.put(DeviceCheck(model).reference())
             asked = {
-                seat: seat.examiner.examine.remote(model, precision, reference) for seat in working
+                node_actor: node_actor.actor_handle.check_devices.remote(
+                    model, precision, reference
+                )
+                for node_actor in working
             }
             deadline = time.monotonic() + MODEL_SECONDS
-            for seat, answer in asked.items():
+            for node_actor, answer in asked.items():
                 finding = _finding_of(answer, deadline)
-                results.append(Examined(devices[seat], model, finding))
+                results.append(DeviceResult(devices[node_actor], model, finding))
                 if finding.traceback:  # for the log
-                    print(f"{model} on {devices[seat].place}", finding.traceback, file=sys.stderr)
+                    print(
+                        f"{model} on {devices[node_actor].device_id}",
+                        finding.traceback,
+                        file=sys.stderr,
+                    )
                 if finding.is_last:
-                    results += _left_out(working.pop(seat), models[index + 1 :])
-    return sorted(results, key=lambda result: str(result.device.place))
+                    results += _left_out(working.pop(node_actor), models[index + 1 :])
+    return sorted(results, key=lambda result: str(result.device.device_id))
 
 
-def _left_out(device: Device, models: Sequence[str]) -> list[Examined]:
+def _left_out(device: DeviceInfo, models: Sequence[str]) -> list[DeviceResult]:
     if not models:
         return []
     problem = f"After that error the other models were not tried. Give --models {','.join(models)}"
-    return [Examined(device, None, Finding(problem=problem))]
+    return [DeviceResult(device, None, Finding(problem=problem))]

@@ -33,7 +33,7 @@ _ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
-class Run:
+class RunScores:
     """A recipe's scores on one benchmark, and how its fits were laid out."""
 
     values: np.ndarray  # (seeds, subjects), from `pseudovalues`
@@ -151,7 +151,7 @@ def _between_folds(differences: np.ndarray, folds: np.ndarray) -> Part:
     return Part(variance, max(1, _effective_count(sizes) - 1), fits=len(sizes))
 
 
-def _luck_of_seeds(first: Run, second: Run) -> np.ndarray:
+def _luck_of_seeds(first: RunScores, second: RunScores) -> np.ndarray:
     """(seeds of either run, subjects): how far each seed moved the difference.
 
     A seed that both runs have is one row, so the luck that they share cancels.
@@ -173,14 +173,14 @@ def _between_seeds(luck: np.ndarray, fits: np.ndarray, seeds: int) -> Part:
     return Part(variance, _effective_count(sizes) * (seeds - 1), fits=len(sizes) * seeds)
 
 
-def scope_of(first: Run, second: Run) -> Scope:
+def scope_of(first: RunScores, second: RunScores) -> Scope:
     """A verdict is on recipes if both were trained more than once, with other seeds."""
     several_seeds = first.seeds > 1 and second.seeds > 1
     independent_folds = first.independent_folds and second.independent_folds
     return "recipes" if several_seeds or independent_folds else "weights"
 
 
-def noise_between(first: Run, second: Run) -> Noise:
+def noise_between(first: RunScores, second: RunScores) -> Noise:
     """Both runs must score the same subjects, two or more, in the same order and the same folds."""
     differences = first.values.mean(0) - second.values.mean(0)
     by_subject = Part(float(variance_of_mean(differences)), first.subjects - 1)
@@ -223,7 +223,7 @@ def noise_between(first: Run, second: Run) -> Noise:
 
 
 @dataclass(frozen=True)
-class Settlement:
+class SampleSize:
     """About what it would take, in all, to show a true gap of this size four times in five."""
 
     gap: float
@@ -243,7 +243,7 @@ class Verdict:
     of_weights: Outcome  # for these trained weights, as if training had no noise
     # It does not differ, nor are its weights further off than the luck of training takes them.
     tied: bool
-    to_settle: Settlement | None  # of an undecided one
+    to_settle: SampleSize | None  # of an undecided one
 
     def columns(self) -> dict[str, Any]:
         """What every table with verdicts holds."""
@@ -289,7 +289,7 @@ class _Pair:
         widest_gap = abs(self.difference) + self.noise.margin(alpha)
         return "equal" if widest_gap < EQUAL_WITHIN else "undecided"
 
-    def settlement(self, alpha: float) -> Settlement:
+    def settlement(self, alpha: float) -> SampleSize:
         """More seeds where a few will do. Otherwise seeds and subjects share the room."""
         gap = max(abs(self.difference), SMALLEST_GAP)
         room = gap**2
@@ -307,13 +307,13 @@ class _Pair:
         }
         for seeds, taken in by_seeds.items():
             if self.seeds < seeds <= MOST_SEEDS and taken + by_subjects <= room:
-                return Settlement(gap, seeds, self.subjects)
+                return SampleSize(gap, seeds, self.subjects)
         seeds = next((n for n, taken in by_seeds.items() if taken <= room / 2), counts[-1])
         growth = by_subjects / max(room / 2, room - by_seeds[seeds])
-        return Settlement(gap, seeds, math.ceil(self.subjects * max(1, growth)))
+        return SampleSize(gap, seeds, math.ceil(self.subjects * max(1, growth)))
 
 
-def _pair(first: Run, second: Run) -> _Pair:
+def _pair(first: RunScores, second: RunScores) -> _Pair:
     difference = first.score - second.score
     return _Pair(
         difference=difference if abs(difference) > _ROUNDING else 0.0,
@@ -324,7 +324,7 @@ def _pair(first: Run, second: Run) -> _Pair:
     )
 
 
-def undecided(first: Run, second: Run) -> Verdict:
+def undecided(first: RunScores, second: RunScores) -> Verdict:
     return Verdict(
         difference=first.score - second.score,
         ci=(np.nan, np.nan),
@@ -367,7 +367,9 @@ def _judge(
     return verdicts
 
 
-def judge_against(runs: Sequence[Run], baseline: Run, picked_from: int = 1) -> list[Verdict]:
+def judge_against(
+    runs: Sequence[RunScores], baseline: RunScores, picked_from: int = 1
+) -> list[Verdict]:
     """Each run minus the baseline, with Holm's correction.
 
     `picked_from` counts the candidates of which a run was chosen as the best, on these very scores.
@@ -381,7 +383,7 @@ def judge_against(runs: Sequence[Run], baseline: Run, picked_from: int = 1) -> l
     return _judge([_pair(run, baseline) for run in runs], corrected, picked_from * len(runs))
 
 
-def judge_ranking(best: Run, others: Sequence[Run]) -> list[Verdict]:
+def judge_ranking(best: RunScores, others: Sequence[RunScores]) -> list[Verdict]:
     """Each other run minus the best, allowing for its having been picked on the same scores.
 
     Any two runs could have come first and last, so the correction is for all pairs. A few folds

@@ -2,14 +2,13 @@
 
 import os
 import uuid
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 from somnobench import __version__
 from somnobench.errors import InputError, StorageError
 from somnobench.execution.cluster import PROBE_SECONDS, last_error
-from somnobench.execution.scheduler import Room
+from somnobench.execution.scheduler import Slots
+from somnobench.options import ResourceOptions
 from somnobench.storage import Storage
 from somnobench_models.versions import CORRECTIONS, RESULTS_VERSION
 
@@ -60,7 +59,7 @@ class Capacity:
     parallel: int | None = None
     autoscale: bool = False
 
-    def room(self) -> Room:
+    def slots_now(self) -> Slots:
         """As it is now, since nodes come and go."""
         slots = {node: node.slots(self.cpus, self.gpus) for node in live_nodes()}
         devices = {
@@ -70,8 +69,8 @@ class Capacity:
         }
         total = sum(slots.values())
         if self.autoscale:
-            return Room(max(total, self.slots), self.slots, devices, autoscale=True)
-        return Room(total, min(self.parallel or total, total), devices)
+            return Slots(max(total, self.slots), self.slots, devices, autoscale=True)
+        return Slots(total, min(self.parallel or total, total), devices)
 
 
 def own_version() -> str:
@@ -183,15 +182,15 @@ def _notes_on_gpus(reports: dict[Node, NodeReport]) -> list[str]:
     return notes
 
 
-def check_capacity(storage: Storage, options: Mapping[str, Any], embedded: bool) -> Capacity:
+def check_capacity(storage: Storage, options: ResourceOptions, embedded: bool) -> Capacity:
     """Raises if a node lacks our version or the storage, or if none has room for a worker."""
     nodes = live_nodes()
     most_cpus = max(node.cpus for node in nodes)
     most_gpus = max(node.gpus for node in nodes)
-    cpus = options["cpus_per_trial"]
-    gpus = options["gpus_per_trial"]
-    parallel = options["parallel"]
-    autoscale = options["autoscale"] and not embedded
+    cpus = options.cpus_per_trial
+    gpus = options.gpus_per_trial
+    parallel = options.parallel
+    autoscale = options.autoscale and not embedded
 
     cannot_guess_gpus = gpus is None and not most_cpus
     if autoscale and (not parallel or cannot_guess_gpus):
@@ -205,8 +204,8 @@ def check_capacity(storage: Storage, options: Mapping[str, Any], embedded: bool)
         raise InputError(
             f"--gpus-per-trial is {gpus:g}, but a fit runs on one GPU. Give 0, or from 0.01 to 1."
         )
-    room = sum(node.slots(cpus, gpus) for node in nodes)
-    if not room and not autoscale:
+    slots_now = sum(node.slots(cpus, gpus) for node in nodes)
+    if not slots_now and not autoscale:
         raise InputError(
             f"No node can give a trial {cpus} CPUs and {gpus:g} GPUs: the most that one has is "
             f"{most_cpus:g} CPUs and {most_gpus:g} GPUs. "
@@ -223,7 +222,7 @@ def check_capacity(storage: Storage, options: Mapping[str, Any], embedded: bool)
     return Capacity(
         cpus=cpus,
         gpus=gpus,
-        slots=parallel if autoscale else min(parallel or room, room),
+        slots=parallel if parallel and autoscale else min(parallel or slots_now, slots_now),
         precision=precisions.pop() if len(precisions) == 1 else "float32",
         nodes=len(nodes),
         notes=tuple(notes),

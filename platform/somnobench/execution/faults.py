@@ -8,12 +8,12 @@ import time
 from collections import defaultdict
 from dataclasses import dataclass, field
 
-from somnobench.execution.messages import Place
+from somnobench.execution.messages import DeviceId
 from somnobench.training.gpu import Suspect
 
-STRIKES = 2  # faults in a row that count against a device, and set it aside
-MOST_ENTRIES = 8  # so many recipes in a row that break on one device set it aside without proof
-CONVICTIONS = 2  # faults that count against a recipe, and fail it
+DEVICE_FAULTS = 2  # faults in a row that count against a device, and set it aside
+MOST_RUNS = 8  # so many recipes in a row that break on one device set it aside without proof
+RECIPE_FAULTS = 2  # faults that count against a recipe, and fail it
 FREE_TRIES = 2  # after so many open faults, a fit runs only on a device that has just worked
 MOST_TRIES = 4
 MAX_DEATHS = 4  # of one fit's workers
@@ -23,8 +23,8 @@ MAX_DEATHS = 4  # of one fit's workers
 class Fault:
     """An error from a GPU, or the death of a worker."""
 
-    place: Place
-    entry: str
+    device_id: DeviceId
+    run: str
     fit: str  # its key
     cause: str
     suspect: Suspect
@@ -43,59 +43,61 @@ class Fault:
         return self.suspect is Suspect.RECIPE or self.device_worked_since
 
 
-class Blame:
+class FaultTracker:
     def __init__(self) -> None:
-        self.set_aside: dict[Place, str] = {}  # the cause
-        self.worked: set[Place] = set()
+        self.set_aside: dict[DeviceId, str] = {}  # the cause
+        self.worked: set[DeviceId] = set()
         self._by_fit: dict[str, list[Fault]] = defaultdict(list)
-        self._streaks: dict[Place, list[Fault]] = defaultdict(list)  # since its last finished fit
+        self._streaks: dict[DeviceId, list[Fault]] = defaultdict(
+            list
+        )  # since its last finished fit
 
     def add(self, fault: Fault, process_began: float) -> None:
-        streak = self._streaks[fault.place]
+        streak = self._streaks[fault.device_id]
         fault.is_echo = any(each.time > process_began for each in streak if not each.is_echo)
         streak.append(fault)
         self._by_fit[fault.fit].append(fault)
-        self._review(fault.place)
+        self._review(fault.device_id)
 
-    def finished(self, fit: str, place: Place) -> None:
-        self.worked.add(place)
-        for fault in self._streaks.pop(place, ()):
+    def finished(self, fit: str, device_id: DeviceId) -> None:
+        self.worked.add(device_id)
+        for fault in self._streaks.pop(device_id, ()):
             fault.device_worked_since = True
         for fault in self._by_fit.pop(fit, ()):
-            fault.finished_elsewhere = fault.place != place
-            self._review(fault.place)
+            fault.finished_elsewhere = fault.device_id != device_id
+            self._review(fault.device_id)
 
-    def _review(self, place: Place) -> None:
-        streak = self._streaks[place]
+    def _review(self, device_id: DeviceId) -> None:
+        streak = self._streaks[device_id]
         strikes = [fault for fault in streak if fault.against_device]
-        entries = {fault.entry for fault in streak if fault.suspect is not Suspect.RECIPE}
-        if len(strikes) >= STRIKES:
-            self.set_aside.setdefault(place, strikes[-1].cause)
-        elif len(entries) >= MOST_ENTRIES:
-            self.set_aside.setdefault(place, streak[-1].cause)
+        runs = {fault.run for fault in streak if fault.suspect is not Suspect.RECIPE}
+        if len(strikes) >= DEVICE_FAULTS:
+            self.set_aside.setdefault(device_id, strikes[-1].cause)
+        elif len(runs) >= MOST_RUNS:
+            self.set_aside.setdefault(device_id, streak[-1].cause)
 
-    def acquit_devices(self, entry: str) -> None:
-        """The entry has failed, so its faults say nothing about where they happened."""
+    def clear_devices(self, run: str) -> None:
+        """The run has failed, so its faults say nothing about where they happened."""
         for streak in self._streaks.values():
-            streak[:] = [fault for fault in streak if fault.entry != entry or fault.against_device]
+            streak[:] = [fault for fault in streak if fault.run != run or fault.against_device]
 
-    def tried(self, fit: str) -> set[Place]:
-        return {fault.place for fault in self._by_fit[fit]}
+    def tried(self, fit: str) -> set[DeviceId]:
+        return {fault.device_id for fault in self._by_fit[fit]}
 
     def _open(self, fit: str) -> list[Fault]:
         """The faults that may be the recipe's."""
         return [
             fault
             for fault in self._by_fit[fit]
-            if fault.suspect is not Suspect.DEVICE and fault.place not in self.set_aside
+            if fault.suspect is not Suspect.DEVICE and fault.device_id not in self.set_aside
         ]
 
-    def may_try(self, fit: str, place: Place) -> bool:
+    def may_try(self, fit: str, device_id: DeviceId) -> bool:
         errors = sum(not fault.is_death for fault in self._open(fit))
         if errors < FREE_TRIES:
             return True
-        has_just_worked = place in self.worked and not self._streaks[place]
-        return errors < MOST_TRIES and has_just_worked and place not in self.tried(fit)
+        has_just_worked = device_id in self.worked and not self._streaks[device_id]
+        return errors < MOST_TRIES and has_just_worked and device_id not in self.tried(fit)
 
     def verdict(self, fit: str) -> str | None:
         """The cause of its trial's failure, once the recipe is found to be at fault."""
@@ -103,7 +105,7 @@ class Blame:
         if sum(fault.is_death for fault in faults) >= MAX_DEATHS:
             return f"Its worker died {MAX_DEATHS} times. It may need more memory than there is."
         proofs = [fault for fault in faults if fault.against_recipe and not fault.is_death]
-        return proofs[-1].cause if len(proofs) >= CONVICTIONS else None
+        return proofs[-1].cause if len(proofs) >= RECIPE_FAULTS else None
 
     def last_cause(self, fit: str) -> str:
         """Of the fault that is most surely the recipe's."""

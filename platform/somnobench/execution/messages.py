@@ -30,7 +30,7 @@ class WorkerConfig(WorkerSettings):
 
 
 @dataclass(frozen=True)
-class Place:
+class DeviceId:
     """Where a worker trains: one GPU, or the CPUs of a node."""
 
     node: str  # Ray's id
@@ -46,7 +46,7 @@ class Place:
 class Ready:
     """A new process's first answer."""
 
-    place: Place
+    device_id: DeviceId
     problem: str | None = None  # why it cannot train there, with the remedy
 
 

@@ -15,7 +15,7 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 
 from somnobench.errors import redact
-from somnobench.records.run import Entry
+from somnobench.records.run import Run
 from somnobench.records.study import save_forecast
 from somnobench.studies.plan import Plan
 from somnobench_dashboards.wording import plural, rough_duration
@@ -94,7 +94,7 @@ class Display:
             file=file, quiet=not enabled, markup=False, highlight=False, soft_wrap=True
         )
         self.live = self.console.is_terminal or self.console.is_jupyter
-        self.told: set[str] = set()  # the entries whose outcome has been shown
+        self.told: set[str] = set()  # the runs whose outcome has been shown
 
     def say(self, text: str) -> None:
         with suppress(OSError):  # a closed terminal must not end the study
@@ -118,9 +118,9 @@ class Display:
         began = time.monotonic()
         last_line = last_forecast = -math.inf
 
-        def update(entry: Entry) -> None:
+        def update(run: Run) -> None:
             nonlocal last_line, last_forecast
-            if not plan.trained and not entry.ended:
+            if not plan.trained and not run.ended:
                 return
             left = plan.fits_left()
             now = time.monotonic()
@@ -133,9 +133,9 @@ class Display:
                     save_forecast(plan.storage, plan.study, seconds)
                     last_forecast = now
             bar.update(task, completed=plan.trained, total=plan.trained + left, description=text)
-            if entry.ended and entry.id not in self.told:
-                self.told.add(entry.id)
-                outcome = _outcome(entry)
+            if run.ended and run.id not in self.told:
+                self.told.add(run.id)
+                outcome = _outcome(run)
                 self.say(outcome if self.live else f"{outcome}  [{text}]")
                 last_line = now
             elif not self.live and now - last_line > LINE_SECONDS:
@@ -157,15 +157,15 @@ def _within_budget(seconds_of_fits: float, plan: Plan, minutes: float | None) ->
     return max(seconds_of_fits, budget)
 
 
-def _outcome(entry: Entry) -> str:
-    if entry.state == "failed":
-        return f"{entry.id}: failed: {entry.error}"
-    if entry.state == "pruned":
-        when = f"{len(entry.finished)} of {plural(len(entry.fits), 'fit')}"
-        if entry.stopped_at:
-            when += f" and {plural(entry.stopped_at, 'pass')} of the next"
-        return f"{entry.id}: pruned after {when}"
-    if entry.benchmark.side == "test" or entry.id.startswith("."):
-        return f"{entry.id}: finished"
-    simulated = " (simulated data)" if entry.benchmark.simulated else ""
-    return f"{entry.id}: validation {entry.metric} {entry.validation[entry.metric]:.3f}{simulated}"
+def _outcome(run: Run) -> str:
+    if run.state == "failed":
+        return f"{run.id}: failed: {run.error}"
+    if run.state == "pruned":
+        when = f"{len(run.finished)} of {plural(len(run.fits), 'fit')}"
+        if run.stopped_at:
+            when += f" and {plural(run.stopped_at, 'pass')} of the next"
+        return f"{run.id}: pruned after {when}"
+    if run.benchmark.side == "test" or run.id.startswith("."):
+        return f"{run.id}: finished"
+    simulated = " (simulated data)" if run.benchmark.simulated else ""
+    return f"{run.id}: validation {run.metric} {run.validation[run.metric]:.3f}{simulated}"

@@ -9,14 +9,14 @@ from enum import IntEnum
 from typing import NamedTuple
 
 from somnobench.errors import InputError, StorageError
-from somnobench.execution.faults import Blame, Fault
+from somnobench.execution.faults import Fault, FaultTracker
 from somnobench.execution.messages import (
     Answer,
+    DeviceId,
     FitDone,
     FitFailed,
     FitStopped,
     Order,
-    Place,
     Ready,
 )
 from somnobench.studies.plan import Job, Plan
@@ -32,7 +32,7 @@ _LATER = "No trial is lost: mend that, then run the command again."
 
 
 @dataclass(frozen=True)
-class Room:
+class Slots:
     """What the cluster offers a study."""
 
     slots: int
@@ -63,16 +63,16 @@ class Distance(IntEnum):
 class Worker:
     """One process."""
 
-    place: Place | None = None  # unknown while it starts
+    device_id: DeviceId | None = None  # unknown while it starts
     attempt: Attempt | None = None
-    is_spoilt: bool = False  # after a CUDA error, all its later calls to the GPU fail
+    has_cuda_error: bool = False  # after a CUDA error, all its later calls to the GPU fail
     is_leaving: bool = False
     began: float = field(default_factory=time.monotonic)
     idle_since: float = 0
 
     @property
     def is_idle(self) -> bool:
-        return self.place is not None and self.attempt is None and not self.is_leaving
+        return self.device_id is not None and self.attempt is None and not self.is_leaving
 
     def rest(self) -> Attempt | None:
         """Returns what it was doing."""
@@ -83,11 +83,11 @@ class Worker:
         return attempt
 
 
-class Workforce:
+class WorkerPool:
     """A worker on a device that is set aside stays there idle, so that Ray puts no other there."""
 
-    def __init__(self, blame: Blame) -> None:
-        self.blame = blame
+    def __init__(self, faults: FaultTracker) -> None:
+        self.faults = faults
         self.all: list[Worker] = []
 
     def add(self) -> Worker:
@@ -100,82 +100,84 @@ class Workforce:
 
     @property
     def starting(self) -> int:
-        return sum(worker.place is None for worker in self.all)
+        return sum(worker.device_id is None for worker in self.all)
 
     def is_still(self) -> bool:
         """Whether no worker is about to answer."""
         long_ago = time.monotonic() - START_SECONDS
         return all(
-            worker.is_idle or (worker.place is None and worker.began < long_ago)
+            worker.is_idle or (worker.device_id is None and worker.began < long_ago)
             for worker in self.all
         )
 
     def free(self) -> list[Worker]:
         """Those that can take a job. The last to have worked comes first, so that others leave."""
-        closed = {worker.place for worker in self.all if worker.attempt and worker.attempt.alone}
-        closed.update(self.blame.set_aside)
-        idle = [worker for worker in self.all if worker.is_idle and worker.place not in closed]
+        closed = {
+            worker.device_id for worker in self.all if worker.attempt and worker.attempt.alone
+        }
+        closed.update(self.faults.set_aside)
+        idle = [worker for worker in self.all if worker.is_idle and worker.device_id not in closed]
         return sorted(idle, key=lambda worker: -worker.idle_since)
 
-    def unwanted(self, room: Room) -> Worker | None:
+    def unwanted(self, slots: Slots) -> Worker | None:
         long_ago = time.monotonic() - IDLE_SECONDS
         for worker in self.all:
-            if not (worker.place and worker.is_idle):
+            if not (worker.device_id and worker.is_idle):
                 continue
-            if worker.place in self.blame.set_aside:
-                if worker.place.node not in room.devices:
+            if worker.device_id in self.faults.set_aside:
+                if worker.device_id.node not in slots.devices:
                     return worker  # its node has gone
-            elif worker.is_spoilt or (worker.idle_since < long_ago and self.busy):
+            elif worker.has_cuda_error or (worker.idle_since < long_ago and self.busy):
                 return worker
         return None
 
-    def is_in_use(self, place: Place) -> bool:
-        return any(worker.attempt and worker.place == place for worker in self.all)
+    def is_in_use(self, device_id: DeviceId) -> bool:
+        return any(worker.attempt and worker.device_id == device_id for worker in self.all)
 
-    def to_empty(self, retries: Sequence[Attempt]) -> set[Place]:
+    def to_empty(self, retries: Sequence[Attempt]) -> set[DeviceId]:
         """The GPUs that take no new job, one for each retry that needs a GPU to itself."""
         wanted = sum(attempt.alone for attempt in retries)
         if not wanted:
             return set()
-        jobs: Counter[Place] = Counter()
+        jobs: Counter[DeviceId] = Counter()
         for worker in self.all:
-            if worker.place and worker.place not in self.blame.set_aside:
-                jobs[worker.place] += worker.attempt is not None
-        return set(sorted(jobs, key=lambda place: (jobs[place], str(place)))[:wanted])
+            if worker.device_id and worker.device_id not in self.faults.set_aside:
+                jobs[worker.device_id] += worker.attempt is not None
+        return set(sorted(jobs, key=lambda device_id: (jobs[device_id], str(device_id)))[:wanted])
 
     def distance(self, attempt: Attempt, worker: Worker) -> Distance:
-        assert worker.place
-        tried = self.blame.tried(attempt.fit)
-        if worker.place in tried:
+        assert worker.device_id
+        tried = self.faults.tried(attempt.fit)
+        if worker.device_id in tried:
             return Distance.SAME_DEVICE
-        on_tried_node = any(place.node == worker.place.node for place in tried)
+        on_tried_node = any(device_id.node == worker.device_id.node for device_id in tried)
         return Distance.SAME_NODE if on_tried_node else Distance.OTHER_NODE
 
-    def farthest(self, attempt: Attempt, room: Room) -> Distance:
+    def farthest(self, attempt: Attempt, slots: Slots) -> Distance:
         """The best that the cluster has for this retry, which is worth waiting for."""
-        tried = self.blame.tried(attempt.fit)
-        nodes = self._nodes_with_devices(room, besides=tried)
-        if nodes - {place.node for place in tried}:
+        tried = self.faults.tried(attempt.fit)
+        nodes = self._nodes_with_devices(slots, besides=tried)
+        if nodes - {device_id.node for device_id in tried}:
             return Distance.OTHER_NODE
         return Distance.SAME_NODE if nodes else Distance.SAME_DEVICE
 
-    def can_grow(self, room: Room) -> bool:
+    def can_grow(self, slots: Slots) -> bool:
         """With no node at all, one worker waits for the first."""
-        has_slot = len(self.all) < max(1, room.slots)
-        is_allowed = self.busy + self.starting < max(1, room.at_once)
-        return has_slot and is_allowed and not self.has_no_device(room)
+        has_slot = len(self.all) < max(1, slots.slots)
+        is_allowed = self.busy + self.starting < max(1, slots.at_once)
+        return has_slot and is_allowed and not self.has_no_device(slots)
 
-    def has_no_device(self, room: Room) -> bool:
-        is_all_known = bool(room.devices) and not room.autoscale
-        return is_all_known and not self._nodes_with_devices(room, besides=set())
+    def has_no_device(self, slots: Slots) -> bool:
+        is_all_known = bool(slots.devices) and not slots.autoscale
+        return is_all_known and not self._nodes_with_devices(slots, besides=set())
 
-    def fills(self, room: Room) -> bool:
+    def fills(self, slots: Slots) -> bool:
         """Whether workers hold all the slots."""
-        return 0 < room.slots <= sum(worker.place is not None for worker in self.all)
+        return 0 < slots.slots <= sum(worker.device_id is not None for worker in self.all)
 
-    def _nodes_with_devices(self, room: Room, besides: set[Place]) -> set[str]:
-        ruled_out = Counter(place.node for place in besides | self.blame.set_aside.keys())
-        return {node for node, count in room.devices.items() if count > ruled_out[node]}
+    def _nodes_with_devices(self, slots: Slots, besides: set[DeviceId]) -> set[str]:
+        ruled_out = Counter(device_id.node for device_id in besides | self.faults.set_aside.keys())
+        return {node for node, count in slots.devices.items() if count > ruled_out[node]}
 
 
 class Move(NamedTuple):
@@ -184,90 +186,98 @@ class Move(NamedTuple):
 
 
 @dataclass
-class Dispatcher:
+class Scheduler:
     plan: Plan
-    room: Room
+    slots: Slots
     shares_gpus: bool
-    on_set_aside: Callable[[Place, str], None]
-    blame: Blame = field(default_factory=Blame)
+    on_set_aside: Callable[[DeviceId, str], None]
+    faults: FaultTracker = field(default_factory=FaultTracker)
     retries: list[Attempt] = field(default_factory=list)
     failed_starts: int = 0
 
     def __post_init__(self) -> None:
-        self.workforce = Workforce(self.blame)
-        self._announced: set[Place] = set()
+        self.pool = WorkerPool(self.faults)
+        self._announced: set[DeviceId] = set()
+
+    def _is_idle(self) -> bool:
+        running = (worker.attempt for worker in self.pool.all if worker.attempt)
+        return not self.retries and all(self.plan.is_needless(each.job) for each in running)
 
     def is_done(self) -> bool:
-        running = (worker.attempt for worker in self.workforce.all if worker.attempt)
-        if any(not self.plan.is_needless(attempt.job) for attempt in running):
-            return False
-        return not self.retries and not self.plan.has_job()
+        return self._is_idle() and self.plan.is_finished
 
     def next_move(self) -> Move | None:
         """Raises if no device is left to train on."""
-        self._close_cases()
-        move = self._dismiss()
-        if move is None and self.workforce.busy < max(1, self.room.at_once):
+        self._settle_faults()
+        if self._is_idle():
+            self.plan.refill()
+        if self.is_done():
+            return None
+        move = self._release_worker()
+        if move is None and self.pool.busy < max(1, self.slots.at_once):
             move = self._try_again() or self._take_new_job()
-        if move is None and self.workforce.is_still() and not self.is_done():
+        if move is None and self.pool.is_still():
             return self._break_deadlock()
         return move
 
-    def _close_cases(self) -> None:
+    def _settle_faults(self) -> None:
         for attempt in list(self.retries):
-            if self.plan.entries[attempt.job.entry].ended:
+            if self.plan.runs[attempt.job.run].ended:
                 self.retries.remove(attempt)
                 self.plan.withdraw(attempt.job)
-            elif cause := self.blame.verdict(attempt.fit):
-                self._convict(attempt, cause)
-        for place, cause in self.blame.set_aside.items():
-            if place not in self._announced:
-                self._announced.add(place)
-                self.on_set_aside(place, cause)
+            elif cause := self.faults.verdict(attempt.fit):
+                self._fail_recipe(attempt, cause)
+        for device_id, cause in self.faults.set_aside.items():
+            if device_id not in self._announced:
+                self._announced.add(device_id)
+                self.on_set_aside(device_id, cause)
 
-    def _convict(self, attempt: Attempt, cause: str) -> None:
+    def _fail_recipe(self, attempt: Attempt, cause: str) -> None:
         self.retries.remove(attempt)
-        self.blame.acquit_devices(attempt.job.entry)
+        self.faults.clear_devices(attempt.job.run)
         self.plan.fail(attempt.job, cause)
 
-    def _dismiss(self) -> Move | None:
-        if worker := self.workforce.unwanted(self.room):
+    def _release_worker(self) -> Move | None:
+        if worker := self.pool.unwanted(self.slots):
             worker.is_leaving = True
             return Move(worker, "leave")
         return None
 
     def _try_again(self) -> Move | None:
-        workforce = self.workforce
-        free = workforce.free() if self.retries else []
-        homeless = 0
+        pool = self.pool
+        free = pool.free() if self.retries else []
+        unplaced = 0
         for attempt in self.retries:
-            farthest = workforce.farthest(attempt, self.room)
-            far = [each for each in free if workforce.distance(attempt, each) >= farthest]
-            for worker in self._willing(attempt, far):
+            farthest = pool.farthest(attempt, self.slots)
+            far = [each for each in free if pool.distance(attempt, each) >= farthest]
+            for worker in self._eligible(attempt, far):
                 return self._retry(attempt, worker)
-            homeless += not far
-        if workforce.starting < homeless and workforce.can_grow(self.room):
-            return Move(workforce.add(), "start")
+            unplaced += not far
+        if pool.starting < unplaced and pool.can_grow(self.slots):
+            return Move(pool.add(), "start")
         return None
 
     def _take_new_job(self) -> Move | None:
         """The plan is asked only when a job could run, so that it samples as late as it can."""
-        workforce = self.workforce
-        emptying = workforce.to_empty(self.retries)
-        free = [worker for worker in workforce.free() if worker.place not in emptying]
-        if not (free or workforce.can_grow(self.room)) or not self.plan.has_job():
+        pool = self.pool
+        emptying = pool.to_empty(self.retries)
+        free = [worker for worker in pool.free() if worker.device_id not in emptying]
+        if not (free or pool.can_grow(self.slots)):
+            return None
+        self.plan.refill()
+        if not self.plan.has_job():
             return None
         if free:
             return self._give(Attempt(self.plan.take()), free[0])
-        if not workforce.starting or workforce.busy + workforce.starting < self.plan.width():
-            return Move(workforce.add(), "start")
+        if not pool.starting or pool.busy + pool.starting < self.plan.width():
+            return Move(pool.add(), "start")
         return None
 
-    def _willing(self, attempt: Attempt, free: list[Worker]) -> Iterator[Worker]:
+    def _eligible(self, attempt: Attempt, free: list[Worker]) -> Iterator[Worker]:
         for worker in free:
-            assert worker.place
-            is_disturbed = attempt.alone and self.workforce.is_in_use(worker.place)
-            if self.blame.may_try(attempt.fit, worker.place) and not is_disturbed:
+            assert worker.device_id
+            is_disturbed = attempt.alone and self.pool.is_in_use(worker.device_id)
+            if self.faults.may_try(attempt.fit, worker.device_id) and not is_disturbed:
                 yield worker
 
     def _retry(self, attempt: Attempt, worker: Worker) -> Move:
@@ -280,43 +290,45 @@ class Dispatcher:
 
     def _break_deadlock(self) -> Move | None:
         """Nothing runs or starts, so no more evidence will come."""
-        workforce = self.workforce
-        free = workforce.free()
+        pool = self.pool
+        free = pool.free()
         if not free:
-            if workforce.has_no_device(self.room) or workforce.fills(self.room):
+            if pool.has_no_device(self.slots) or pool.fills(self.slots):
                 raise self._no_device_left()
             return None  # others hold the remaining devices for now
         for attempt in self.retries:
-            if willing := list(self._willing(attempt, free)):
-                best = max(willing, key=lambda worker: workforce.distance(attempt, worker))
+            if eligible := list(self._eligible(attempt, free)):
+                best = max(eligible, key=lambda worker: pool.distance(attempt, worker))
                 return self._retry(attempt, best)
         if not self.retries:
             return None
         attempt = self.retries[0]
-        cause = self.blame.last_cause(attempt.fit)
-        if not self.blame.worked and len({each.job.entry for each in self.retries}) > 1:
+        cause = self.faults.last_cause(attempt.fit)
+        if not self.faults.worked and len({each.job.run for each in self.retries}) > 1:
             raise InputError(f"Every trial broke on every device that it tried: {cause}. {_LATER}")
-        self._convict(attempt, cause)
+        self._fail_recipe(attempt, cause)
         return None
 
     def _no_device_left(self) -> InputError:
-        places = list(self.blame.set_aside)
-        cause = self.blame.set_aside[places[-1]].rstrip(".")
-        others = f" `somnobench status {self.plan.study.name}` names all." if places[1:] else ""
-        return InputError(f"No device is left to train on. {places[-1]}: {cause}.{others} {_LATER}")
+        device_ids = list(self.faults.set_aside)
+        cause = self.faults.set_aside[device_ids[-1]].rstrip(".")
+        others = f" `somnobench status {self.plan.study.name}` names all." if device_ids[1:] else ""
+        return InputError(
+            f"No device is left to train on. {device_ids[-1]}: {cause}.{others} {_LATER}"
+        )
 
-    def hear(self, worker: Worker, answer: Answer) -> bool:
+    def on_result(self, worker: Worker, answer: Answer) -> bool:
         """Says whether the worker should go on to the next fit of its job."""
         attempt = worker.rest()
         if isinstance(answer, Ready):
-            self._welcome(worker, answer, attempt)
+            self._on_ready(worker, answer, attempt)
             return False
-        assert attempt and worker.place
+        assert attempt and worker.device_id
         job = attempt.job
         if isinstance(answer, FitFailed):
             self._failed(worker, attempt, answer)
             return False
-        self.blame.finished(attempt.fit, worker.place)
+        self.faults.finished(attempt.fit, worker.device_id)
         if isinstance(answer, FitStopped):
             self.plan.give_up(job, answer.passes, answer.shortfall)
             return False
@@ -324,22 +336,22 @@ class Dispatcher:
         if not self.plan.report(job, answer.key):
             return False
         rest = replace(attempt, job=replace(job, specs=job.specs[1:]))
-        if worker.place in self.blame.set_aside:
+        if worker.device_id in self.faults.set_aside:
             self.retries.append(rest)
             return False
         worker.attempt = rest
         return True
 
-    def _welcome(self, worker: Worker, ready: Ready, attempt: Attempt | None) -> None:
+    def _on_ready(self, worker: Worker, ready: Ready, attempt: Attempt | None) -> None:
         self.failed_starts = 0
-        worker.place = ready.place
+        worker.device_id = ready.device_id
         if ready.problem:
-            self.blame.set_aside.setdefault(ready.place, ready.problem)
+            self.faults.set_aside.setdefault(ready.device_id, ready.problem)
         if attempt:  # a new process has come in place of the one that it was meant for
             self.retries.append(attempt)
 
     def _failed(self, worker: Worker, attempt: Attempt, failure: FitFailed) -> None:
-        log.error("%s failed on %s\n%s", attempt.job.entry, worker.place, failure.traceback)
+        log.error("%s failed on %s\n%s", attempt.job.run, worker.device_id, failure.traceback)
         if failure.fatal:
             raise StorageError(failure.cause)
         lacks_memory = failure.suspect is Suspect.MEMORY
@@ -357,22 +369,22 @@ class Dispatcher:
         self, worker: Worker, attempt: Attempt, cause: str, suspect: Suspect, died: bool = False
     ) -> None:
         """Keeps the job for another try, while it is found out whose fault this was."""
-        assert worker.place
-        worker.is_spoilt = True
-        fault = Fault(worker.place, attempt.job.entry, attempt.fit, cause, suspect, is_death=died)
-        self.blame.add(fault, worker.began)
+        assert worker.device_id
+        worker.has_cuda_error = True
+        fault = Fault(worker.device_id, attempt.job.run, attempt.fit, cause, suspect, is_death=died)
+        self.faults.add(fault, worker.began)
         self.retries.append(attempt)
 
-    def bury(self, worker: Worker, had_order: bool) -> None:
+    def on_worker_exit(self, worker: Worker, job_started: bool) -> None:
         """Its process has ended. Without `had_order`, it did so before its last order came."""
-        self.workforce.all.remove(worker)
-        if worker.attempt and had_order:
+        self.pool.all.remove(worker)
+        if worker.attempt and job_started:
             self._suspend(worker, worker.attempt, "Its workers die", Suspect.EITHER, died=True)
         elif worker.attempt:
             self.retries.append(worker.attempt)
-        elif worker.place is None:
+        elif worker.device_id is None:
             self.failed_starts += 1
-            if self.failed_starts >= FAILED_STARTS * max(1, self.room.at_once):
+            if self.failed_starts >= FAILED_STARTS * max(1, self.slots.at_once):
                 raise InputError(
                     f"{self.failed_starts} workers in a row died as they started. "
                     f"Their nodes may lack memory. {_LATER}"

@@ -1,7 +1,7 @@
 """Runs a plan's jobs on Ray Tune. Each order to a worker, such as a job, is one of Tune's trials.
 
 A trial whose work is done is left running until its worker's next order. Tune then has just that
-one actor to reuse, and so the dispatcher, not Tune, chooses where a job runs.
+one actor to reuse, and so the scheduler, not Tune, chooses where a job runs.
 """
 
 import logging
@@ -21,8 +21,13 @@ from ray.tune.search import Searcher
 from somnobench.errors import InputError, StorageError
 from somnobench.execution.capacity import Capacity, own_version
 from somnobench.execution.cluster import Interrupts, environment_with, last_error
-from somnobench.execution.messages import CHECKPOINT_VARIABLE, Place, WorkerConfig, WorkerSettings
-from somnobench.execution.scheduler import Dispatcher, Worker
+from somnobench.execution.messages import (
+    CHECKPOINT_VARIABLE,
+    DeviceId,
+    WorkerConfig,
+    WorkerSettings,
+)
+from somnobench.execution.scheduler import Scheduler, Worker
 from somnobench.execution.view_progress import ViewWatch, view_threads
 from somnobench.execution.worker import FitWorker
 from somnobench.studies.plan import Plan
@@ -36,22 +41,22 @@ _ENVIRONMENT = {
     "TUNE_DISABLE_STRICT_METRIC_CHECKING": "1",
     "TUNE_GLOBAL_CHECKPOINT_S": "86400",  # studies resume from their fits, not Tune's snapshots
     "TUNE_FORCE_TRIAL_CLEANUP_S": "1",
-    "TUNE_MAX_PENDING_TRIALS_PG": "1000000",  # the dispatcher does the limiting
+    "TUNE_MAX_PENDING_TRIALS_PG": "1000000",  # the scheduler does the limiting
     "RAY_TRAIN_COUNT_PREEMPTION_AS_FAILURE": "1",  # and all retrying
     "RAY_AIR_NEW_OUTPUT": "0",
 }
 
 
-class _Scheduler(FIFOScheduler):
-    """Passes the workers' answers and deaths to the dispatcher.
+class _TuneScheduler(FIFOScheduler):
+    """Passes the workers' answers and deaths to the scheduler.
 
     Tune's own retries would not do: they count over the whole life of its trial, skip a reused
     worker that died idle, and may go back to the same device.
     """
 
-    def __init__(self, dispatcher: Dispatcher) -> None:
+    def __init__(self, scheduler: Scheduler) -> None:
         super().__init__()
-        self.dispatcher = dispatcher
+        self.scheduler = scheduler
         self.controller: Any = None
         self.workers: dict[str, Worker] = {}  # by the id of Tune's trial
         self.trials: dict[Worker, TuneTrial] = {}
@@ -81,7 +86,7 @@ class _Scheduler(FIFOScheduler):
         self, tune_controller: object, tune_trial: TuneTrial, result: dict[str, Any]
     ) -> str:
         try:
-            goes_on = self.dispatcher.hear(self.workers[tune_trial.trial_id], result["answer"])
+            goes_on = self.scheduler.on_result(self.workers[tune_trial.trial_id], result["answer"])
         except Exception as error:
             self.fatal = error
             return self.NOOP
@@ -97,35 +102,35 @@ class _Scheduler(FIFOScheduler):
                     f"A worker cannot start: {last_error(text)}. "
                     "Mend that, then run the command again."
                 )
-            self.dispatcher.bury(worker, had_order=worker in self.delivered)
+            self.scheduler.on_worker_exit(worker, job_started=worker in self.delivered)
         except Exception as error:
             self.fatal = error
 
 
 class _Orders(Searcher):
-    """Gives Tune the dispatcher's orders. It saves no state, and so no credentials."""
+    """Gives Tune the scheduler's orders. It saves no state, and so no credentials."""
 
-    def __init__(self, scheduler: _Scheduler, settings: WorkerSettings) -> None:
+    def __init__(self, tune_scheduler: _TuneScheduler, settings: WorkerSettings) -> None:
         super().__init__()
-        self.scheduler = scheduler
+        self.tune_scheduler = tune_scheduler
         self.settings = settings
 
     def suggest(self, trial_id: str) -> Any:
         """A worker's config; or None, at which Tune asks again later; or `FINISHED`."""
-        scheduler = self.scheduler
-        if scheduler.reusing:  # Tune keeps only one spare actor
+        tune_scheduler = self.tune_scheduler
+        if tune_scheduler.reusing:  # Tune keeps only one spare actor
             return None
-        if scheduler.dispatcher.is_done():
-            for worker in list(scheduler.trials):
-                scheduler.release(worker)
+        move = tune_scheduler.scheduler.next_move()
+        if tune_scheduler.scheduler.is_done():
+            for worker in list(tune_scheduler.trials):
+                tune_scheduler.release(worker)
             return Searcher.FINISHED
-        move = scheduler.dispatcher.next_move()
         if move is None:
             return None
         if move.order != "start":
-            scheduler.release(move.worker)
-            scheduler.reusing = move.worker
-        scheduler.workers[trial_id] = move.worker
+            tune_scheduler.release(move.worker)
+            tune_scheduler.reusing = move.worker
+        tune_scheduler.workers[trial_id] = move.worker
         return WorkerConfig(**self.settings, order=move.order)
 
     def on_trial_complete(self, trial_id: str, result: Any = None, error: bool = False) -> None:
@@ -140,12 +145,12 @@ class _Watch(tune.Callback):
 
     def __init__(
         self,
-        scheduler: _Scheduler,
+        tune_scheduler: _TuneScheduler,
         interrupts: Interrupts,
         capacity: Capacity,
         say: Callable[[str], None],
     ) -> None:
-        self.scheduler = scheduler
+        self.tune_scheduler = tune_scheduler
         self.interrupts = interrupts
         self.capacity = capacity
         self.say = say
@@ -154,22 +159,22 @@ class _Watch(tune.Callback):
     def on_trial_start(
         self, iteration: int, trials: list[TuneTrial], trial: TuneTrial, **info: object
     ) -> None:
-        if worker := self.scheduler.workers.get(trial.trial_id):
-            self.scheduler.delivered.add(worker)
+        if worker := self.tune_scheduler.workers.get(trial.trial_id):
+            self.tune_scheduler.delivered.add(worker)
 
     def on_step_end(self, iteration: int, trials: list[TuneTrial], **info: object) -> None:
-        if self.scheduler.fatal:
-            raise self.scheduler.fatal
+        if self.tune_scheduler.fatal:
+            raise self.tune_scheduler.fatal
         self.interrupts.check()
         if time.monotonic() - self.counted_at > RECOUNT_SECONDS:
             self._recount()
 
     def _recount(self) -> None:
-        dispatcher = self.scheduler.dispatcher
-        before = dispatcher.room.at_once
-        dispatcher.room = self.capacity.room()
+        scheduler = self.tune_scheduler.scheduler
+        before = scheduler.slots.at_once
+        scheduler.slots = self.capacity.slots_now()
         self.counted_at = time.monotonic()
-        if (now := dispatcher.room.at_once) != before:
+        if (now := scheduler.slots.at_once) != before:
             state = f"running {now} at a time" if now else "waiting for a node"
             self.say(f"The cluster has changed: {state}.")
 
@@ -190,7 +195,7 @@ def run_jobs(
     embedded: bool,
     interrupts: Interrupts,
     say: Callable[[str], None],
-    on_set_aside: Callable[[Place, str], None],
+    on_set_aside: Callable[[DeviceId, str], None],
 ) -> None:
     storage = plan.storage
     name = uuid.uuid4().hex
@@ -205,7 +210,9 @@ def run_jobs(
     )
 
     shares_gpus = 0 < capacity.gpus < 1
-    scheduler = _Scheduler(Dispatcher(plan, capacity.room(), shares_gpus, on_set_aside))
+    tune_scheduler = _TuneScheduler(
+        Scheduler(plan, capacity.slots_now(), shares_gpus, on_set_aside)
+    )
     views = ViewWatch(storage, settings["view_notes"], say)
     try:
         with environment_with(_ENVIRONMENT), interrupts.deferred():
@@ -214,9 +221,9 @@ def run_jobs(
                 FitWorker,
                 name=name,
                 storage_path=f"{storage.url}/tune",
-                search_alg=_Orders(scheduler, settings),
-                scheduler=scheduler,
-                callbacks=[_Watch(scheduler, interrupts, capacity, say), views],
+                search_alg=_Orders(tune_scheduler, settings),
+                scheduler=tune_scheduler,
+                callbacks=[_Watch(tune_scheduler, interrupts, capacity, say), views],
                 num_samples=-1,
                 resources_per_trial={"cpu": capacity.cpus, "gpu": capacity.gpus},
                 reuse_actors=True,

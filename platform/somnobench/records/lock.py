@@ -10,6 +10,7 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from somnobench.errors import DamagedFile, DiskFull, InputError
+from somnobench.records import migrations
 from somnobench.records.study import Study, load_study, save_study
 from somnobench.storage import Storage, digest
 from somnobench.uses import (
@@ -85,7 +86,7 @@ def separate_if_copy(workspace: Workspace, study: Study) -> None:
     if is_copy(storage, study.name):
         folder = f"studies/{study.name}"
         for name in storage.names(folder):
-            if name.startswith("mlflow-"):  # the receipts of the original's runs
+            if name.startswith("mlflow-"):  # which runs the original has copied
                 storage.delete(f"{folder}/{name}")
         study.id = uuid.uuid4().hex
         save_study(storage, study)
@@ -113,7 +114,7 @@ class AlreadyRunning(InputError):
 
 
 @contextmanager
-def holding(workspace: Workspace, study: str, patience: float = 2) -> Iterator[threading.Event]:
+def study_lock(workspace: Workspace, study: str, patience: float = 2) -> Iterator[threading.Event]:
     """Yields an event that is set if another driver takes over, as one may while this sleeps."""
     lost = threading.Event()
     advice = f"Follow it with `somnobench status {study}`, or give another --name."
@@ -140,9 +141,20 @@ def holding(workspace: Workspace, study: str, patience: float = 2) -> Iterator[t
             )
         try:
             record_owner(workspace, study)
+            migrations.upgrade_study(workspace.storage, study)
             with repeating(renew, HEARTBEAT_SECONDS):
                 yield lost
         finally:
             with suppress(InputError):
                 if not _held_elsewhere(workspace, study):
                     workspace.storage.delete(_lease_file(study))
+
+
+def upgrade_studies(workspace: Workspace) -> None:
+    """Takes the lock of each study that is in an older format, which upgrades it.
+
+    One that runs, or that cannot be written, is left for a later command.
+    """
+    for study in migrations.studies_to_upgrade(workspace.storage):
+        with suppress(InputError, OSError), study_lock(workspace, study, patience=0):
+            pass

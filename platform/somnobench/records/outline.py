@@ -1,19 +1,19 @@
-"""The stored outline of a reproduction: the paper's tables, and the entries that fill them."""
+"""The stored outline of a reproduction: the paper's tables, and the runs that fill them."""
 
 from typing import Literal
 
 from pydantic import BaseModel
 
+from somnobench.records.migrations import FORMAT, outline_file, read_outline
 from somnobench.storage import Storage, parse_record
 
-FORMAT = 1
 # "scores" and "confusion" have one row. The others of a "comparison" are paired with its first.
 TableKind = Literal["scores", "confusion", "comparison", "series"]
 
 
 class OutlineRow(BaseModel):
     label: str
-    entry: str
+    run: str
     published: dict[str, float] = {}  # by measure
 
 
@@ -34,17 +34,13 @@ class Outline(BaseModel):
     tables: list[OutlineTable] = []
 
 
-def _file(study: str) -> str:
-    return f"studies/{study}/outline.json"
-
-
 def save_outline(storage: Storage, study: str, outline: Outline) -> None:
-    storage.write_record(_file(study), outline.model_dump(mode="json"), FORMAT)
+    storage.write_record(outline_file(study), outline.model_dump(mode="json"), FORMAT)
 
 
 def load_outline(storage: Storage, study: str) -> Outline | None:
     """None for a study of another kind."""
-    file = _file(study)
+    file = outline_file(study)
     if not storage.exists(file):
         return None
-    return parse_record(Outline, storage.read_record(file, FORMAT), storage.describe(file))
+    return parse_record(Outline, read_outline(storage, study), storage.describe(file))

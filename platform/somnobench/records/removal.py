@@ -1,6 +1,7 @@
 """The record of a removal that has begun. It goes last, so that the same command can finish it."""
 
 import shlex
+from typing import ClassVar, Self
 
 from pydantic import BaseModel
 
@@ -11,8 +12,29 @@ FORMAT = 1
 FILE_NAME = "removal.json"
 
 
-class Tombstone(BaseModel):
-    """What is still needed of a study once its own records are gone."""
+class PendingRemoval(BaseModel):
+    """What is still needed of a study or a dataset once its own records are gone."""
+
+    PATH: ClassVar[str]
+
+    @classmethod
+    def file(cls, name: str) -> str:
+        return cls.PATH.format(name)
+
+    @classmethod
+    def load(cls, storage: Storage, name: str) -> Self | None:
+        file = cls.file(name)
+        try:
+            return parse_record(cls, storage.read_record(file, FORMAT), storage.describe(file))
+        except (FileNotFoundError, DamagedFile):
+            return None
+
+    def save(self, storage: Storage, name: str) -> None:
+        storage.write_record(self.file(name), self.model_dump(), FORMAT)
+
+
+class StudyRemoval(PendingRemoval):
+    PATH = "studies/{}/" + FILE_NAME
 
     name: str
     id: str  # empty if its record was too damaged to tell, as are the next two
@@ -22,20 +44,11 @@ class Tombstone(BaseModel):
     copied: bool = False  # so its runs in stores outside the workspace are the original's
 
 
-def tombstone_file(study: str) -> str:
-    return f"studies/{study}/{FILE_NAME}"
+class DatasetRemoval(PendingRemoval):
+    PATH = "removals/{}.json"
 
-
-def save_tombstone(storage: Storage, tombstone: Tombstone) -> None:
-    storage.write_record(tombstone_file(tombstone.name), tombstone.model_dump(), FORMAT)
-
-
-def load_tombstone(storage: Storage, study: str) -> Tombstone | None:
-    file = tombstone_file(study)
-    try:
-        return parse_record(Tombstone, storage.read_record(file, FORMAT), storage.describe(file))
-    except (FileNotFoundError, DamagedFile):
-        return None
+    fingerprint: str  # empty if its record was damaged
+    signals: list[str]
 
 
 def unfinished_removal(study: str) -> str:
@@ -47,35 +60,13 @@ def unfinished_removal(study: str) -> str:
 
 def check_not_removed(storage: Storage, study: str) -> None:
     """A new study of that name would take what is left of the old one for its own."""
-    if storage.exists(tombstone_file(study)):
+    if storage.exists(StudyRemoval.file(study)):
         raise InputError(unfinished_removal(study))
 
 
-class Remains(BaseModel):
-    """What is still needed of a dataset once its own record is gone."""
-
-    fingerprint: str  # empty if its record was damaged
-    signals: list[str]
-
-
-def remains_file(dataset: str) -> str:
-    return f"removals/{dataset}.json"
-
-
 def being_removed(storage: Storage) -> list[str]:
+    """The names of datasets."""
     return [file.removesuffix(".json") for file in storage.names("removals")]
-
-
-def save_remains(storage: Storage, dataset: str, remains: Remains) -> None:
-    storage.write_record(remains_file(dataset), remains.model_dump(), FORMAT)
-
-
-def load_remains(storage: Storage, dataset: str) -> Remains | None:
-    file = remains_file(dataset)
-    try:
-        return parse_record(Remains, storage.read_record(file, FORMAT), storage.describe(file))
-    except (FileNotFoundError, DamagedFile):
-        return None
 
 
 def unfinished_removals(storage: Storage) -> list[str]:

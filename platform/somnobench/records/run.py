@@ -1,9 +1,8 @@
 """A run's stored record. It summarises its fits; MLflow and Optuna hold copies of it."""
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
 from functools import partial
 from typing import Annotated, Any, Literal
 
@@ -11,21 +10,18 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 from pydantic import BaseModel, ConfigDict, PlainSerializer, PlainValidator, field_validator
 
-from somnobench.errors import InputError
-from somnobench.records.study import load_study
-from somnobench.records.tuned import recount
+from somnobench.records.migrations import FORMAT, read_run, run_file, run_ids
 from somnobench.storage import Storage, digest, parse_record
-from somnobench_models.versions import results_version
+from somnobench_models.versions import results_version, todays_edition
 
-FORMAT = 2  # 1 lacks fields whose defaults describe it, and `Entry.versions`
-# The key of `Entry.cost` for each objective of --minimize.
+# The key of `Run.cost` for each objective of --minimize.
 COST_COLUMNS = {"parameters": "parameters", "operations": "operations", "latency": "latency_ms"}
 State = Literal["waiting", "running", "finished", "pruned", "failed"]
 Role = Literal["", "floor", "ensemble"]
 
 
-# An entry's counts for each subject: nested lists in its record, and one small array in memory. As
-# lists, those of 5,800 subjects take 2 MB, and a search holds hundreds of entries.
+# A run's counts for each subject: nested lists in its record, and one small array in memory. As
+# lists, those of 5,800 subjects take 2 MB, and a search holds hundreds of runs.
 
 
 class Counts(Sequence[Any]):
@@ -66,7 +62,7 @@ Confusions = Annotated[
 class Benchmark(BaseModel):
     """What a score was measured on. Only scores with the same `key` are ranked together."""
 
-    model_config = ConfigDict(frozen=True, extra="allow")
+    model_config = ConfigDict(frozen=True)
 
     dataset: str
     fingerprint: str
@@ -86,8 +82,6 @@ class Benchmark(BaseModel):
 class Sample(BaseModel):
     """A candidate's place in its search space, and what the sampler has learnt from it."""
 
-    model_config = ConfigDict(extra="allow")
-
     search: str  # "" unless the study is nested, and so has one search per outer fold
     number: int
     params: dict[str, Any]
@@ -102,18 +96,14 @@ class Sample(BaseModel):
 class Member(BaseModel):
     """One recipe of an ensemble."""
 
-    model_config = ConfigDict(extra="allow")
-
-    entry: str  # the candidate, or the floor
+    run: str  # the candidate, or the floor
     recipe: dict[str, Any]
     weight: float
     fits: list[str]  # the keys of its own fits on the ensemble's benchmark
 
 
-class Entry(BaseModel):
+class Run(BaseModel):
     """One recipe or ensemble on one benchmark: a row of the leaderboard, and a run in MLflow."""
-
-    model_config = ConfigDict(extra="allow")
 
     id: str
     study: str
@@ -125,13 +115,12 @@ class Entry(BaseModel):
     metric: str
     role: Role = ""
     trial: Sample | None = None  # of a search's candidate, which users know as a trial
-    origin: str | None = None  # of a search's entry on test subjects: that on validation subjects
+    origin: str | None = None  # of a search's run on test subjects: that on validation subjects
     train_subjects: int | None = None  # on a learning curve
     modified: bool = False  # --set or --passes changed the recipe that `variant` names
     tuned: int = 0  # how many of the test subjects the recipe was tuned on
-    tuned_by_marks: bool = True  # a record without this field counted them by their ids alone
     members: list[Member] = []  # of an ensemble, heaviest first
-    pool: list[str] = []  # of an ensemble: the entries that it could choose from
+    pool: list[str] = []  # of an ensemble: the runs that it could choose from
     shifts: list[float] = []  # of an ensemble: added to each stage's log-probability
 
     state: State = "waiting"
@@ -151,7 +140,7 @@ class Entry(BaseModel):
     clock: float = 0  # how long the study had run when this was last changed
 
     subjects: list[str] = []
-    folds: list[int] = []  # the fold of each subject; empty in the entries of the first release
+    folds: list[int] = []  # the fold of each subject, if that was recorded
     confusions: Confusions = Counts()  # (seeds, subjects, 25)
     validation: dict[str, float] = {}  # what selection may see; never scores of test subjects
     validation_key: str = ""
@@ -162,7 +151,7 @@ class Entry(BaseModel):
     @field_validator("subjects")
     @classmethod
     def _one_copy_of_each(cls, subjects: list[str]) -> list[str]:
-        return list(map(sys.intern, subjects))  # all entries of a dataset name the same
+        return list(map(sys.intern, subjects))  # all runs of a dataset name the same
 
     @property
     def complete(self) -> bool:
@@ -201,45 +190,47 @@ class Entry(BaseModel):
         return np.array(self.confusions).reshape(self.seeds, len(self.subjects), 5, 5)
 
 
-def _entry_file(study: str, entry: str) -> str:
-    return f"studies/{study}/entries/{entry}.json"
+def save_run(storage: Storage, run: Run) -> None:
+    storage.write_record(run_file(run.study, run.id), run.model_dump(mode="json"), FORMAT)
 
 
-def save_entry(storage: Storage, entry: Entry) -> None:
-    storage.write_record(_entry_file(entry.study, entry.id), entry.model_dump(mode="json"), FORMAT)
+def load_run(storage: Storage, study: str, run: str) -> Run:
+    return parse_record(Run, read_run(storage, study, run), storage.describe(run_file(study, run)))
 
 
-def load_entry(storage: Storage, study: str, entry: str) -> Entry:
-    file = _entry_file(study, entry)
-    fields = storage.read_record(file, FORMAT)
-    if "versions" not in fields:
-        fields["versions"] = dict.fromkeys(_models_in_format_1(storage, fields), 1)
-    loaded = parse_record(Entry, fields, storage.describe(file))
-    if "tuned_by_marks" not in fields and loaded.benchmark.side == "test":
-        is_transfer = loaded.benchmark.protocol == "transfer"
-        test_data = load_study(storage, study).definition.test_data if is_transfer else None
-        loaded.tuned = recount(storage, loaded, test_data)
-    return loaded
-
-
-def _models_in_format_1(storage: Storage, entry: dict[str, Any]) -> set[str]:
-    if entry["recipe"]:
-        return {entry["recipe"]["model"]}
-    models = set()  # only its fits know which models a nested search chose
-    for key in entry["finished"]:
-        with suppress(FileNotFoundError, InputError):
-            fit = storage.read_record(f"fits/{key}/fit.json", 1)
-            models.add(fit["spec"]["recipe"]["model"])
-    return models
-
-
-def load_entries(storage: Storage, study: str) -> list[Entry]:
+def load_runs(storage: Storage, study: str) -> list[Run]:
     """In the order in which they began."""
-    ids = [file.removesuffix(".json") for file in storage.names(f"studies/{study}/entries")]
-    load = partial(load_entry, storage, study)
+    ids = run_ids(storage, study)
+    load = partial(load_run, storage, study)
     if storage.is_remote:
         with ThreadPoolExecutor(16) as pool:
-            entries = list(pool.map(load, ids))
+            runs = list(pool.map(load, ids))
     else:
-        entries = [load(entry) for entry in ids]
-    return sorted(entries, key=lambda entry: entry.started)
+        runs = [load(run) for run in ids]
+    return sorted(runs, key=lambda run: run.started)
+
+
+def outdated_note(runs: Iterable[Run]) -> str | None:
+    """Names the corrected models and counts the fits that a rerun would train, if there are any."""
+    models = set()
+    fits = set()
+    for run in runs:
+        if not run.outdated or not run.finished:
+            continue
+        models |= {name for name, held in run.versions.items() if held < results_version(name)}
+        if run.role != "ensemble":  # its fits are those of its members
+            fits.update(run.finished)
+        for member in run.members:
+            if member.recipe["model"] in models:
+                fits.update(member.fits)
+    if not models:
+        return None
+    count = "1 fit" if len(fits) == 1 else f"{len(fits)} fits"
+    note = (
+        f"Outdated: {', '.join(sorted(models))} was corrected after these results were trained. "
+        "They are kept as they are. The same command with another --name would train their "
+        f"{count} anew, and reuse each other fit whose recipe and seeds are still the same."
+    )
+    if any(todays_edition(model) for model in models):
+        note += " A recipe file or a run keeps its old settings: for today's, name the model."
+    return note

@@ -7,7 +7,7 @@ from typing import Any
 from somnobench.data.dataset import load_dataset
 from somnobench.data.marks import marks_of
 from somnobench.errors import InputError
-from somnobench.records.run import Entry, load_entry
+from somnobench.records.run import Run, load_run
 from somnobench.storage import Storage
 
 
@@ -16,7 +16,7 @@ def _marks(storage: Storage, name: str, fingerprint: str, subjects: tuple[str, .
     return marks_of(load_dataset(storage, name), subjects)
 
 
-def searched_marks(storage: Storage, trial: Entry) -> set[str]:
+def searched_marks(storage: Storage, trial: Run) -> set[str]:
     """Of the subjects by whom the trial was ranked. Without their dataset, these are their ids."""
     benchmark = trial.benchmark
     with suppress(InputError):
@@ -24,11 +24,11 @@ def searched_marks(storage: Storage, trial: Entry) -> set[str]:
     return set(trial.subjects)
 
 
-def traced_recipe(storage: Storage, entry: Entry) -> dict[str, Any]:
-    """The entry's recipe. If a search found it, `tuned_on` has the marks of all who chose it."""
-    assert entry.recipe
-    trial = load_entry(storage, entry.study, entry.origin) if entry.origin else entry
+def traced_recipe(storage: Storage, run: Run) -> dict[str, Any]:
+    """The run's recipe. If a search found it, `tuned_on` has the marks of all who chose it."""
+    assert run.recipe
+    trial = load_run(storage, run.study, run.origin) if run.origin else run
     if not trial.trial or trial.variant == "published":
-        return entry.recipe
-    tuned_on = {*entry.recipe["tuned_on"], *searched_marks(storage, trial)}
-    return entry.recipe | {"tuned_on": sorted(tuned_on)}
+        return run.recipe
+    tuned_on = {*run.recipe["tuned_on"], *searched_marks(storage, trial)}
+    return run.recipe | {"tuned_on": sorted(tuned_on)}

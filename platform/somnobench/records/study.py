@@ -4,75 +4,55 @@ import time
 from contextlib import suppress
 from typing import Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, field_serializer
+from pydantic import BaseModel, Field
 
 from somnobench.errors import InputError, skip_unreadable, unknown
-from somnobench.storage import Storage, parse_record
+from somnobench.options import BenchChoices, ReproduceChoices, SearchChoices, StudyChoices
+from somnobench.records.migrations import FORMAT, read_study, study_file
+from somnobench.storage import Storage, digest, parse_record
 
-FORMAT = 2
 StudyKind = Literal["search", "bench", "ablate", "adapt", "reproduce"]
 
 
 FORECAST_FORMAT = 1
+_IN_EVERY_NAME = (
+    "kind fingerprint protocol folds seeds split_seed passes metric channels precision settings"
+)
+_OF_BENCH = "models train_subjects train_on test_on test_data test_channels audit_selection"
+_IN_NAMES = {
+    "search": "space source sampler pruner minimize max_params inner_folds sampler_seed",
+    "bench": _OF_BENCH,
+    "adapt": _OF_BENCH,
+    "ablate": "models",
+    "reproduce": "models only like audit_selection",
+}
 
 
-class Definition(BaseModel):
-    """The user's choices. Most are the options of the same name.
+class Definition(StudyChoices, SearchChoices, BenchChoices, ReproduceChoices):
+    """All that must stay the same when a study is resumed: the user's choices, and what they named.
 
-    A study's default name is a digest of `stated()`. So set a new field only where the user has
-    departed from its default, or every study would lose its name.
+    `sampler` and `pruner` are those that run, and `test_data` is that dataset's fingerprint.
     """
-
-    model_config = ConfigDict(frozen=True, extra="allow")
 
     kind: StudyKind = "bench"
     fingerprint: str
-    results_version: int = 1  # always; it is here because default names were made with it
-    protocol: str
-    folds: int | None = None
-    fold_by: str | None = None
-    validation_subjects: int | None = None
-    seeds: int = 1
-    seed: int = 0
-    split_seed: int = 0
-    passes: int | None = None
-    metric: str
-    channels: list[str] | None = None
-    precision: str = "auto"
-    settings: dict[str, Any] = {}
-
-    # Of a search.
-    space: dict[str, Any] = {}
+    space: dict[str, Any] = {}  # of a search, as is the next
     source: dict[str, str] = {}  # the digests of users' networks
-    sampler: str = ""
-    pruner: str = ""
-    minimize: list[str] = []
-    max_params: int | None = None
-    inner_folds: int | None = None
-    sampler_seed: int = 0
-    start_from: str | None = None
+    models: dict[str, str] = {}  # of any other study: a digest of each recipe
 
-    # Of a benchmark or an ablation.
-    models: dict[str, str] = {}  # a digest of each recipe
-    train_subjects: list[int] | None = None
-    train_on: str | None = None
-    test_on: str | None = None
-    test_data: str | None = None  # its fingerprint
-    test_channels: list[str] | None = None
-    audit_selection: bool = False
+    def name_suffix(self, dataset: str) -> str:
+        """Ends a default name. Other options count only away from their defaults.
 
-    # Of a reproduction.
-    only: list[str] = []
-    like: list[str] = []
-
-    def stated(self) -> dict[str, Any]:
-        return self.model_dump(mode="json", exclude_unset=True)
+        So a new option renames no study.
+        """
+        always = f"{_IN_EVERY_NAME} {_IN_NAMES[self.kind]}".split()
+        stated = self.model_dump(mode="json", exclude_defaults=True)
+        stated.update(self.model_dump(mode="json", include=set(always)), results_version=1)
+        return "-" + digest([stated, dataset])[:4]
 
 
-class Pinned(BaseModel):
+class PinnedSource(BaseModel):
     """The trained model that a source stood for when a study began."""
-
-    model_config = ConfigDict(extra="allow")
 
     name: str  # a registered version, or a run
     starts: list[str]  # the stored copy of its weights; of an ensemble, one for each member
@@ -81,37 +61,30 @@ class Pinned(BaseModel):
     shifts: list[float] = []
 
 
-class Kit(BaseModel):
-    """What a study took from the release that began it. It keeps these through every upgrade.
+class Snapshot(BaseModel):
+    """What a study took from the release that began it. It keeps these through every upgrade."""
 
-    The defaults are those of the first release, whose studies stored no kit.
-    """
-
-    model_config = ConfigDict(extra="allow")
-
-    # By model. None stands for those of the first release.
-    presets: dict[str, dict[str, Any]] | None = None
+    presets: dict[str, dict[str, Any]] = {}  # by model
     starts: list[dict[str, Any]] = []  # the recipes that --start-from gave
-    sources: dict[str, Pinned] = {}  # by what the user wrote, such as an alias
-    tuning: dict[str, float] = {}  # the rates and passes of an adaptation's ways
-    fold_seeds: bool = False  # whether each fold has a seed of its own
-    held_out: bool = False  # whether a benchmark's winner is chosen on scores that were not picked
-    floor: bool = False  # whether a search scores the floor
+    sources: dict[str, PinnedSource] = {}  # by what the user wrote, such as an alias
+    tuning: dict[str, float] = {}  # the rates and passes of an adaptation's methods
+    fold_seeds: bool = True  # whether each fold has a seed of its own
+    held_out: bool = True  # whether a benchmark's winner is chosen on scores that were not picked
+    floor: bool = True  # whether a search scores the floor
     # What a search does where the user has not said.
-    sampler: str = "tpe"
-    pruner: str = "halving"
-    ensemble: int = 1
+    sampler: str = "guided"
+    pruner: str = "racing"
+    ensemble: int = 5
 
 
 class Study(BaseModel):
-    model_config = ConfigDict(extra="allow")
-
     name: str
     id: str
     kind: StudyKind
     dataset: str
     definition: Definition
-    kit: Kit = Field(default_factory=Kit)
+    arguments: list[str] = []  # its models or its space, as they were typed
+    snapshot: Snapshot = Field(default_factory=Snapshot)
     precision: str
     command: str
     versions: dict[str, str]
@@ -121,35 +94,27 @@ class Study(BaseModel):
     ensemble: int = 1  # the most members
     state: Literal["running", "finished", "stopped", "failed"] = "running"
     updated: float = 0
-    # Entries by id, all on one benchmark.
+    # Runs by id, all on one benchmark.
     winner: str | None = None  # chosen on validation scores
     baseline: str | None = None  # the full model of an ablation, or a search's published recipe
     floor: str | None = None
     set_aside: dict[str, str] = {}  # the cause, by device that its latest start stopped using
     reused: int = 0  # the stored fits that its latest start took, and did not train
 
-    @field_serializer("definition")
-    def _as_stated(self, definition: Definition) -> dict[str, Any]:
-        return definition.stated()
-
-
-def _study_file(name: str) -> str:
-    return f"studies/{name}/study.json"
-
 
 def study_names(storage: Storage) -> list[str]:
-    return [name for name in storage.names("studies") if storage.exists(_study_file(name))]
+    return [name for name in storage.names("studies") if storage.exists(study_file(name))]
 
 
 def save_study(storage: Storage, study: Study) -> None:
-    storage.write_record(_study_file(study.name), study.model_dump(mode="json"), FORMAT)
+    storage.write_record(study_file(study.name), study.model_dump(mode="json"), FORMAT)
 
 
 def load_study(storage: Storage, name: str) -> Study:
-    file = _study_file(name)
+    file = study_file(name)
     if name not in storage.names("studies") or not storage.exists(file):
         raise unknown("study", name, study_names(storage))
-    return parse_record(Study, storage.read_record(file, FORMAT), storage.describe(file))
+    return parse_record(Study, read_study(storage, name), storage.describe(file))
 
 
 def load_studies(storage: Storage) -> list[Study]:

@@ -24,10 +24,9 @@ from somnobench.registry.card import (
     anonymous_description,
     anonymous_parameters,
     anonymous_recipe,
-    lineage_in,
     read_card,
 )
-from somnobench.registry.final_fits import naming_nobody
+from somnobench.registry.final_fits import lineage_in
 from somnobench.registry.versions import (
     FilesLost,
     download,
@@ -47,6 +46,7 @@ from somnobench.tracking.client import (
     mlflow_client,
     reaching,
 )
+from somnobench.training.lineage import naming_nobody
 from somnobench.workspace import Workspace, WorkspaceLike, open_workspace
 from somnobench_models.stager import DESCRIPTION_FILE
 

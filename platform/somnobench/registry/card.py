@@ -1,8 +1,7 @@
 """The model card: what a registered model is, as data and as text."""
 
 import json
-from collections.abc import Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -10,20 +9,13 @@ import yaml
 from pydantic import BaseModel
 
 from somnobench.data.dataset import PUBLIC_FINGERPRINT
-from somnobench.data.marks import marks_of, stored_datasets
 from somnobench.errors import InputError
 from somnobench.evaluation.calibration import Calibration
-from somnobench.records.run import load_entry
-from somnobench.registry.final_fits import lineage_of
-from somnobench.storage import Storage
 from somnobench.training.lineage import Generation
-from somnobench.training.stored import load_fit
 from somnobench_dashboards.wording import plural
 from somnobench_models.stages import STAGES
 
-# A card is written in the oldest format that can hold it, so that older versions can predict.
-SIGNALS_FORMAT = 1
-FORMAT = 2  # adds models of tables, and ensembles
+FORMAT = 2  # 1 has no models of tables, and no ensembles
 DATA_FILE = "card.json"
 TEXT_FILE = "MODEL_CARD.md"
 
@@ -31,7 +23,7 @@ TEXT_FILE = "MODEL_CARD.md"
 class CardMember(BaseModel):
     """One model of an ensemble."""
 
-    run: str  # STUDY/ENTRY
+    run: str  # STUDY/RUN
     fit: str
     model: str
     recipe: dict[str, Any]
@@ -41,8 +33,8 @@ class CardMember(BaseModel):
 
 
 class Card(BaseModel):
-    format: int = SIGNALS_FORMAT
-    run: str  # STUDY/ENTRY
+    format: int = FORMAT
+    run: str  # STUDY/RUN
     run_id: str
     fit: str  # its key; for an ensemble, a digest of its fits and of how they are combined
     model: str
@@ -298,25 +290,3 @@ def anonymous_parameters(parameters: Mapping[str, str]) -> dict[str, str]:
     if "fingerprint" in kept:
         kept["fingerprint"] = kept["fingerprint"][:PUBLIC_FINGERPRINT]
     return kept
-
-
-def lineage_in(storage: Storage, card: Card) -> Sequence[Generation]:
-    """Where the card has none: from its stored fits, or else its whole dataset."""
-    if card.lineage:
-        return card.lineage
-    study, _, entry_id = card.run.partition("/")
-    with suppress(InputError, FileNotFoundError):
-        fits = [load_fit(storage, key) for key in card.fits]
-        return lineage_of(storage, load_entry(storage, study, entry_id), fits)
-    generation = Generation(
-        run=card.run,
-        model=card.model,
-        dataset=card.dataset,
-        channels=card.channels,
-        simulated=card.simulated,
-        subjects=card.trained_on,
-    )
-    for dataset in stored_datasets(storage):
-        if dataset.fingerprint == card.fingerprint:
-            return [generation.with_marks(storage, marks_of(dataset, dataset.subjects))]
-    return [generation]

@@ -1,21 +1,23 @@
 """The final fits of a run, which are the weights that are promoted, and their lineage."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 
 from somnobench.data.dataset import load_dataset
-from somnobench.data.marks import marks_of, without_names
+from somnobench.data.marks import marks_of, stored_datasets
 from somnobench.errors import InputError, StudyFailed, unknown
 from somnobench.evaluation.splits import make_split
-from somnobench.execution.driver import working
 from somnobench.execution.progress import Display
-from somnobench.records.run import Entry, load_entries, load_entry
+from somnobench.execution.runners import open_runner
+from somnobench.options import ResourceOptions
+from somnobench.records.run import Run, load_run, load_runs
 from somnobench.records.study import Study, load_study, study_names
+from somnobench.registry.card import Card
 from somnobench.results.compare import require_complete
 from somnobench.storage import Storage
-from somnobench.studies.options import StudyOptions
 from somnobench.studies.plan import Plan
-from somnobench.tracking.runs import Result, find_result, study_results
-from somnobench.training.lineage import Generation
+from somnobench.tracking.runs import ListedRun, find_run, list_study_runs
+from somnobench.training.lineage import Generation, naming_nobody
 from somnobench.training.spec import FitSpec
 from somnobench.training.stored import Fit, find_fit, load_fit, refit_spec
 from somnobench.training.warm_start import load_start
@@ -24,19 +26,19 @@ from somnobench_dashboards.wording import plural
 
 
 class _Unrecorded(Plan):
-    """Trains fits that are no entry of the study, and so leaves the study's records alone."""
+    """Trains fits that are no run of the study, and so leaves the study's records alone."""
 
-    def add_fit(self, entry: Entry, fit: Fit) -> None:
-        work = self.work[entry.id]
+    def add_fit(self, run: Run, fit: Fit) -> None:
+        work = self.work[run.id]
         work.fits[fit.key] = fit
         if not work.left:
-            self.end(entry, "finished")
+            self.end(run, "finished")
 
-    def save(self, entry: Entry) -> None:
+    def save(self, run: Run) -> None:
         pass
 
 
-def chosen_run(workspace: Workspace, target: str, purpose: str) -> Result:
+def chosen_run(workspace: Workspace, target: str, purpose: str) -> ListedRun:
     """A study's winner or the run that is named; of a search, its run on test subjects if any."""
     names = study_names(workspace.storage)
     is_run_id = set(target) <= set("0123456789abcdef")
@@ -48,25 +50,25 @@ def chosen_run(workspace: Workspace, target: str, purpose: str) -> Result:
                 f"Resume it: {study.command}"
             )
         if study.winner is None:
-            entries = load_entries(workspace.storage, target)
-            runs = ", ".join(entry.name for entry in entries if entry.complete)
+            runs = load_runs(workspace.storage, target)
+            complete = ", ".join(run.name for run in runs if run.complete)
             raise InputError(
                 f"The study {target!r} had no validation subjects, and test scores choose nothing, "
-                f"so it has no winner. Name the run to promote: {runs}."
+                f"so it has no winner. Name the run to promote: {complete}."
             )
         target = f"{target}/{study.winner}"
     elif "/" not in target and not is_run_id:
         raise unknown("study", target, names)
-    result = find_result(workspace, target)
-    require_complete(result.entry, purpose)
-    for other in study_results(workspace, result.study.name):
-        if other.entry.origin == result.entry.id and other.entry.complete:
+    listed = find_run(workspace, target)
+    require_complete(listed.run, purpose)
+    for other in list_study_runs(workspace, listed.study.name):
+        if other.run.origin == listed.run.id and other.run.complete:
             return other
-    return result
+    return listed
 
 
 def final_fits(
-    workspace: Workspace, study: Study, entry: Entry, options: StudyOptions, refit: bool = False
+    workspace: Workspace, study: Study, run: Run, options: ResourceOptions, refit: bool = False
 ) -> list[Fit]:
     """One for each member of an ensemble, in their order, or else the one of the run's recipe.
 
@@ -75,41 +77,41 @@ def final_fits(
     With `refit`, and in an ensemble that is trained here, no subject is kept back to pick a
     checkpoint.
     """
-    if entry.train_subjects and study.kind != "adapt":
+    if run.train_subjects and study.kind != "adapt":
         raise InputError(
-            f"{entry.name} is a point on a learning curve. Promote a run that used all subjects."
+            f"{run.name} is a point on a learning curve. Promote a run that used all subjects."
         )
     storage = workspace.storage
-    specs = _final_specs(storage, study, entry, refit)
+    specs = _final_specs(storage, study, run, refit)
     if missing := [spec for spec in specs if not find_fit(storage, spec.key)]:
-        _train(workspace, study, entry, missing, options)
+        _train(workspace, study, run, missing, options)
     return [load_fit(storage, spec.key) for spec in specs]
 
 
-def stored_final_fits(storage: Storage, study: Study, entry: Entry) -> list[Fit] | None:
+def stored_final_fits(storage: Storage, study: Study, run: Run) -> list[Fit] | None:
     """Those that the study or a promotion has trained already, if any."""
     for refit in (False, True):
-        specs = _final_specs(storage, study, entry, refit)
+        specs = _final_specs(storage, study, run, refit)
         fits = [fit for spec in specs if (fit := find_fit(storage, spec.key))]
         if len(fits) == len(specs):
             return fits
     return None
 
 
-def _final_specs(storage: Storage, study: Study, entry: Entry, refit: bool) -> list[FitSpec]:
+def _final_specs(storage: Storage, study: Study, run: Run, refit: bool) -> list[FitSpec]:
     specs = []
-    for keys in [member.fits for member in entry.members] or [entry.fits]:
+    for keys in [member.fits for member in run.members] or [run.fits]:
         spec = load_fit(storage, keys[0]).spec
-        is_refit = refit or bool(entry.members and not spec.final)
+        is_refit = refit or bool(run.members and not spec.final)
         if not spec.final:
             seed = study.definition.split_seed
             validation = study.definition.validation_subjects
             if study.kind == "reproduce":  # each experiment has its own number
                 validation = len(spec.split.inner)
-            split = make_split(entry.subjects, (), seed, validation=validation)
+            split = make_split(run.subjects, (), seed, validation=validation)
             spec = spec.replaced(split=split, final=True, audit=False)
         if is_refit and spec.split.inner:
-            advisers = load_entry(storage, study.name, entry.origin).fits if entry.origin else keys
+            advisers = load_run(storage, study.name, run.origin).fits if run.origin else keys
             spec = refit_spec(spec, [load_fit(storage, adviser) for adviser in advisers])
         if not find_fit(storage, spec.key):  # today's code trains it
             spec = spec.replaced(version=spec.recipe.results_version)
@@ -118,58 +120,51 @@ def _final_specs(storage: Storage, study: Study, entry: Entry, refit: bool) -> l
 
 
 def _train(
-    workspace: Workspace, study: Study, entry: Entry, specs: list[FitSpec], options: StudyOptions
+    workspace: Workspace, study: Study, run: Run, specs: list[FitSpec], options: ResourceOptions
 ) -> None:
-    display = Display(options["progress"])
+    display = Display(options.progress)
     what = "final fit" if len(specs) == 1 else f"{len(specs)} final fits"
     subjects = specs[0].split.train + specs[0].split.inner
-    display.say(f"Training the {what} of {entry.name} on {plural(len(subjects), 'subject')}.")
-    if any(spec.version > entry.versions.get(spec.recipe.model, spec.version) for spec in specs):
+    display.say(f"Training the {what} of {run.name} on {plural(len(subjects), 'subject')}.")
+    if any(spec.version > run.versions.get(spec.recipe.model, spec.version) for spec in specs):
         display.say("The corrected model is trained, though the run's scores are from before.")
-    unrecorded = entry.model_copy(
+    unrecorded = run.model_copy(
         update={"id": ".final", "state": "waiting", "finished": [], "ended": None}
     )
     plan = _Unrecorded(workspace.storage, study)
     plan.schedule(unrecorded, specs)
-    with working(workspace, options, study.name) as workers:
-        workers.run(plan, display)
+    with open_runner(workspace, options, study.name) as runner:
+        runner.run(plan, display)
     if unrecorded.error:
-        raise StudyFailed(f"The final fit of {entry.name} failed: {unrecorded.error}")
+        raise StudyFailed(f"The final fit of {run.name} failed: {unrecorded.error}")
 
 
-def lineage_of(storage: Storage, entry: Entry, fits: Sequence[Fit]) -> tuple[Generation, ...]:
+def lineage_of(storage: Storage, run: Run, fits: Sequence[Fit]) -> tuple[Generation, ...]:
     """Oldest first. `fits` is the run's final fit, or one for each member of its ensemble."""
-    recipes = [member.recipe for member in entry.members] or [entry.reusable_recipe or {}]
+    recipes = [member.recipe for member in run.members] or [run.reusable_recipe or {}]
     ancestors: list[Generation] = []
     for recipe in recipes:
         if recipe.get("init"):
             ancestors += load_start(storage, recipe["init"]).lineage
     tuned_on = {mark for recipe in recipes for mark in recipe.get("tuned_on", ())}
     hidden = [naming_nobody(storage, ancestor) for ancestor in dict.fromkeys(ancestors)]
-    return (*hidden, _generation(storage, entry, fits, tuned_on))
+    return (*hidden, _generation(storage, run, fits, tuned_on))
 
 
-def naming_nobody(storage: Storage, generation: Generation) -> Generation:
-    """One that an earlier release recorded has digests from which ids can be guessed."""
-    return generation.with_marks(storage, without_names(storage, generation.marks))
-
-
-def _generation(
-    storage: Storage, entry: Entry, fits: Sequence[Fit], tuned_on: set[str]
-) -> Generation:
-    dataset = load_dataset(storage, entry.benchmark.dataset)
+def _generation(storage: Storage, run: Run, fits: Sequence[Fit], tuned_on: set[str]) -> Generation:
+    dataset = load_dataset(storage, run.benchmark.dataset)
     subjects = tuned_on.intersection(dataset.subjects)
     for fit in fits:
         subjects.update(fit.spec.split.train, fit.spec.split.inner)
-    chosen = load_entry(storage, entry.study, entry.origin) if entry.origin else entry
+    chosen = load_run(storage, run.study, run.origin) if run.origin else run
     if chosen.benchmark.side == "validation":
         subjects.update(chosen.subjects)
 
     channels = dict.fromkeys(name for fit in fits for name in fit.spec.source.channels)
     generation = Generation(
-        run=entry.name,
-        model=entry.model,
-        variant=entry.variant,
+        run=run.name,
+        model=run.model,
+        variant=run.variant,
         dataset=dataset.name,
         channels=tuple(channels),
         simulated=dataset.simulated,
@@ -177,3 +172,25 @@ def _generation(
         tuned=bool(tuned_on),
     )
     return generation.with_marks(storage, tuned_on | marks_of(dataset, subjects))
+
+
+def lineage_in(storage: Storage, card: Card) -> Sequence[Generation]:
+    """Where the card has none: from its stored fits, or else its whole dataset."""
+    if card.lineage:
+        return card.lineage
+    study, _, run_name_in = card.run.partition("/")
+    with suppress(InputError, FileNotFoundError):
+        fits = [load_fit(storage, key) for key in card.fits]
+        return lineage_of(storage, load_run(storage, study, run_name_in), fits)
+    generation = Generation(
+        run=card.run,
+        model=card.model,
+        dataset=card.dataset,
+        channels=card.channels,
+        simulated=card.simulated,
+        subjects=card.trained_on,
+    )
+    for dataset in stored_datasets(storage):
+        if dataset.fingerprint == card.fingerprint:
+            return [generation.with_marks(storage, marks_of(dataset, dataset.subjects))]
+    return [generation]

@@ -16,11 +16,9 @@ import somnobench_models
 from somnobench.data.dataset import PUBLIC_FINGERPRINT, load_dataset
 from somnobench.errors import InputError
 from somnobench.evaluation.metrics import METRICS, all_scores, interval
-from somnobench.records.run import Entry
+from somnobench.records.run import Run
 from somnobench.registry.card import (
     DATA_FILE,
-    FORMAT,
-    SIGNALS_FORMAT,
     TEXT_FILE,
     Card,
     CardMember,
@@ -33,7 +31,7 @@ from somnobench.registry.screening import learn_screening
 from somnobench.results.confidence import calibrate_final
 from somnobench.storage import Storage, digest
 from somnobench.tracking.client import import_mlflow
-from somnobench.tracking.runs import Result
+from somnobench.tracking.runs import ListedRun
 from somnobench.training import user_code
 from somnobench.training.capture import libraries_of
 from somnobench.training.probe import made_up_signals, made_up_table, usual_ranges
@@ -65,19 +63,19 @@ EXAMPLE_EPOCHS = 2
 _ADVICE = "Nothing was registered. If any code changed since the fit, run the study again."
 
 
-def make_card(storage: Storage, result: Result, fits: Sequence[Fit]) -> Card:
+def make_card(storage: Storage, listed: ListedRun, fits: Sequence[Fit]) -> Card:
     """`fits` is the run's final fit, or one for each member of its ensemble."""
-    entry = result.entry
-    dataset = load_dataset(storage, result.study.dataset)
+    run = listed.run
+    dataset = load_dataset(storage, listed.study.dataset)
     first = fits[0]
     channels = first.spec.source.channels
     key = first.key
-    members = _members(entry, fits)
+    members = _members(run, fits)
     shifts = []
     if members:
         needed = {channel for member in members for channel in member.channels}
         channels = tuple(channel for channel in dataset.channels if channel in needed)
-        shifts = entry.shifts or [0.0] * N_STAGES
+        shifts = run.shifts or [0.0] * N_STAGES
         key = digest([[(member.fit, member.weight) for member in members], shifts])
 
     subjects: set[str] = set()
@@ -91,20 +89,19 @@ def make_card(storage: Storage, result: Result, fits: Sequence[Fit]) -> Card:
             amplitudes.update(zip(fit.spec.source.channels, fit.amplitude, strict=True))
 
     return Card(
-        format=FORMAT if members or dataset.features else SIGNALS_FORMAT,
-        run=entry.name,
-        run_id=result.run_id,
+        run=run.name,
+        run_id=listed.run_id,
         fit=key,
-        model=entry.model,
+        model=run.model,
         recipe={} if members else _recipe(first),
-        dataset=entry.benchmark.dataset,
-        fingerprint=entry.benchmark.fingerprint[:PUBLIC_FINGERPRINT],
-        simulated=entry.benchmark.simulated,
-        protocol=entry.benchmark.protocol,
+        dataset=run.benchmark.dataset,
+        fingerprint=run.benchmark.fingerprint[:PUBLIC_FINGERPRINT],
+        simulated=run.benchmark.simulated,
+        protocol=run.benchmark.protocol,
         trained_on=len(subjects),
-        estimate=_estimate(entry, fits),
-        scores=_scores(entry),
-        tuned_on_test=entry.tuned,
+        estimate=_estimate(run, fits),
+        scores=_scores(run),
+        tuned_on_test=run.tuned,
         channels=channels,
         sfreq=dataset.sfreq,
         amplitude=[] if dataset.features else [amplitudes[channel] for channel in channels],
@@ -113,8 +110,8 @@ def make_card(storage: Storage, result: Result, fits: Sequence[Fit]) -> Card:
         ranges=ranges,
         members=members,
         shifts=shifts,
-        lineage=list(lineage_of(storage, entry, fits)),
-        calibration=calibrate_final(storage, entry, fits),
+        lineage=list(lineage_of(storage, run, fits)),
+        calibration=calibrate_final(storage, run, fits),
         cost={name: sum(fit.cost[name] for fit in fits) for name in first.cost},
     )
 
@@ -123,12 +120,12 @@ def _recipe(fit: Fit) -> dict[str, Any]:
     return anonymous_recipe(fit.spec.recipe.model_dump(mode="json", exclude={"tuned_on"}))
 
 
-def _members(entry: Entry, fits: Sequence[Fit]) -> list[CardMember]:
-    if not entry.members:
+def _members(run: Run, fits: Sequence[Fit]) -> list[CardMember]:
+    if not run.members:
         return []
     return [
         CardMember(
-            run=f"{entry.study}/{member.entry}",
+            run=f"{run.study}/{member.run}",
             fit=fit.key,
             model=fit.spec.recipe.model,
             recipe=_recipe(fit),
@@ -136,12 +133,12 @@ def _members(entry: Entry, fits: Sequence[Fit]) -> list[CardMember]:
             channels=fit.spec.source.channels,
             cost=fit.cost,
         )
-        for member, fit in zip(entry.members, fits, strict=True)
+        for member, fit in zip(run.members, fits, strict=True)
     ]
 
 
-def _scores(entry: Entry) -> dict[str, tuple[float, float | None, float | None]]:
-    matrices = entry.matrices()
+def _scores(run: Run) -> dict[str, tuple[float, float | None, float | None]]:
+    matrices = run.matrices()
     scores: dict[str, tuple[float, float | None, float | None]] = {}
     for name, metric in METRICS.items():
         value, low, high = interval(metric, matrices)
@@ -149,30 +146,30 @@ def _scores(entry: Entry) -> dict[str, tuple[float, float | None, float | None]]
     return scores
 
 
-def _estimate(entry: Entry, fits: Sequence[Fit]) -> str:
+def _estimate(run: Run, fits: Sequence[Fit]) -> str:
     """What the scores are, and which weights they are for."""
-    benchmark = entry.benchmark
-    scored = {key for member in entry.members for key in member.fits} or set(entry.fits)
+    benchmark = run.benchmark
+    scored = {key for member in run.members for key in member.fits} or set(run.fits)
     are_scored = all(fit.key in scored for fit in fits)
-    has_one_split = len(entry.fits) == entry.seeds
-    if are_scored and entry.seeds == 1:
+    has_one_split = len(run.fits) == run.seeds
+    if are_scored and run.seeds == 1:
         kind = "Test scores of these very weights"
     elif are_scored:
-        kind = f"Test scores of {entry.seeds} seeds, of which these weights are the first"
+        kind = f"Test scores of {run.seeds} seeds, of which these weights are the first"
     elif has_one_split and benchmark.side == "test":
         kind = "Test scores of earlier weights, not of these, which were trained afterwards"
     else:
-        what = "ensemble" if entry.members else "recipe"
+        what = "ensemble" if run.members else "recipe"
         kind = f"The cross-validation estimate for the {what}, not a test of these weights"
 
     sentences = [f"{kind}: {benchmark.description}."]
-    if benchmark.side == "validation" and entry.members:
+    if benchmark.side == "validation" and run.members:
         sentences.append(
             "These are validation scores, each fold's from members that were chosen without it."
         )
     elif benchmark.side == "validation":
         sentences.append("These are validation scores, on which the search chose.")
-    if absent := absent_stages(all_scores(entry.matrices().sum((0, 1)))):
+    if absent := absent_stages(all_scores(run.matrices().sum((0, 1)))):
         sentences.append(absent)
     return " ".join(sentences)
 

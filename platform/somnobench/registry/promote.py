@@ -5,13 +5,17 @@ import tempfile
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Unpack
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from somnobench.errors import InputError, warn
+from somnobench.options import (
+    ResourceOptions,
+    with_keywords,
+)
 from somnobench.records.removal import check_not_removed
-from somnobench.records.run import Entry, load_entries
+from somnobench.records.run import Run, load_runs, outdated_note
 from somnobench.registry.card import Card
 from somnobench.registry.final_fits import chosen_run, final_fits
 from somnobench.registry.integrity import checked_card
@@ -32,12 +36,10 @@ from somnobench.registry.versions import (
     version_uri,
     versions_of,
 )
-from somnobench.results.boards import outdated_note
-from somnobench.studies.options import ResourceOptions, with_resources
-from somnobench.studies.recipes import entry_recipe, stored_recipe
+from somnobench.studies.recipes import run_recipe, stored_recipe
 from somnobench.studies.runs import HELD_OUT
 from somnobench.tracking.client import mlflow_client, reaching
-from somnobench.tracking.runs import Result
+from somnobench.tracking.runs import ListedRun
 from somnobench.uses import using
 from somnobench.workspace import Workspace, WorkspaceLike, check_name, open_workspace
 from somnobench_models.checksums import DamagedModel, has_screening
@@ -53,46 +55,46 @@ _LONGEST_DESCRIPTION = 5000  # that the registry keeps
 
 
 @dataclass(frozen=True)
-class Ruling:
+class GateDecision:
     earned: bool
     reason: str
 
 
-def gate_tags(entry: Entry) -> dict[str, str]:
+def gate_tags(run: Run) -> dict[str, str]:
     """What a version must carry to be weighed against later ones."""
     return {
-        "benchmark": entry.validation_key,
-        "metric": entry.metric,
-        "validation": json.dumps(entry.validation),
+        "benchmark": run.validation_key,
+        "metric": run.metric,
+        "validation": json.dumps(run.validation),
     }
 
 
-def rule(workspace: Workspace, entry: Entry, card: Card, holder: "ModelVersion | None") -> Ruling:
+def rule(workspace: Workspace, run: Run, card: Card, holder: "ModelVersion | None") -> GateDecision:
     """It must take the same input, and score as well on the same validation subjects."""
     if holder is None:
-        return Ruling(True, "no version had this alias")
+        return GateDecision(True, "no version had this alias")
     rival = f"version {holder.version}"
-    if not entry.validation:
+    if not run.validation:
         if holder.tags.get("fit") == card.fit:
-            return Ruling(True, f"{rival} has these very weights")
+            return GateDecision(True, f"{rival} has these very weights")
         cause = "it was trained without validation subjects, and test scores choose nothing"
-        return Ruling(False, f"{cause}, so it cannot be weighed against {rival}")
+        return GateDecision(False, f"{cause}, so it cannot be weighed against {rival}")
     scores = json.loads(holder.tags.get("validation", "{}"))
-    if entry.metric not in scores:
-        return Ruling(False, f"{rival} has no validation score from `somnobench promote`")
+    if run.metric not in scores:
+        return GateDecision(False, f"{rival} has no validation score from `somnobench promote`")
     try:
         rival_card = version_card(workspace, holder)
     except InputError as error:
-        return Ruling(False, f"the input of {rival} is unknown ({str(error).rstrip('.')})")
+        return GateDecision(False, f"the input of {rival} is unknown ({str(error).rstrip('.')})")
     obstacles = [
         _other_input(card, rival_card, rival),
-        _other_benchmark(entry.validation_key, holder.tags.get("benchmark", ""), rival),
+        _other_benchmark(run.validation_key, holder.tags.get("benchmark", ""), rival),
     ]
     if any(obstacles):
-        return Ruling(False, "; and ".join(filter(None, obstacles)))
-    new = entry.validation[entry.metric]
-    old = scores[entry.metric]
-    return Ruling(new >= old, f"its validation {entry.metric} is {new:.4f}, against {old:.4f}")
+        return GateDecision(False, "; and ".join(filter(None, obstacles)))
+    new = run.validation[run.metric]
+    old = scores[run.metric]
+    return GateDecision(new >= old, f"its validation {run.metric} is {new:.4f}, against {old:.4f}")
 
 
 def _listed(names: Sequence[str]) -> str:
@@ -160,33 +162,33 @@ class Promotion:
         return f"models:/{self.name}/{self.version}"
 
 
-def _warn_if_below_floor(workspace: Workspace, entry: Entry) -> None:
-    for floor in load_entries(workspace.storage, entry.study):
+def _warn_if_below_floor(workspace: Workspace, run: Run) -> None:
+    for floor in load_runs(workspace.storage, run.study):
         if floor.role == "floor" and floor.error:
-            warn(f"{floor.name} failed, so {entry.name} may be below the floor. Resume its study.")
-        is_comparable = floor.complete and floor.validation_key == entry.validation_key
+            warn(f"{floor.name} failed, so {run.name} may be below the floor. Resume its study.")
+        is_comparable = floor.complete and floor.validation_key == run.validation_key
         if floor.role != "floor" or not is_comparable:
             continue
-        score = entry.validation[entry.metric]
-        floor_score = floor.validation[entry.metric]
+        score = run.validation[run.metric]
+        floor_score = floor.validation[run.metric]
         if score < floor_score:
             warn(
-                f"{entry.name} is BELOW THE FLOOR: its validation {entry.metric} is {score:.4f}, "
+                f"{run.name} is BELOW THE FLOOR: its validation {run.metric} is {score:.4f}, "
                 f"and untuned {floor.model} has {floor_score:.4f} on the same folds. "
                 f"Consider promoting {floor.name} in its place, or search further."
             )
         return
 
 
-def _check_recipes(workspace: Workspace, entry: Entry) -> None:
+def _check_recipes(workspace: Workspace, run: Run) -> None:
     """Refuses a nested search, and loads the source of a user's networks."""
-    if not entry.members:
-        entry_recipe(workspace.storage, entry)
-    for member in entry.members:
-        stored_recipe(workspace.storage, member.recipe, entry.name)
+    if not run.members:
+        run_recipe(workspace.storage, run)
+    for member in run.members:
+        stored_recipe(workspace.storage, member.recipe, run.name)
 
 
-def _tags(entry: Entry, card: Card) -> dict[str, str]:
+def _tags(run: Run, card: Card) -> dict[str, str]:
     return {
         "fit": card.fit,
         "run": card.run,
@@ -195,16 +197,16 @@ def _tags(entry: Entry, card: Card) -> dict[str, str]:
         "estimate": card.estimate,
         "simulated": str(card.simulated).lower(),
         "macro_f1": str(card.scores["macro_f1"][0]),
-        **gate_tags(entry),
+        **gate_tags(run),
     }
 
 
-def _register(workspace: Workspace, name: str, result: Result, card: Card) -> "ModelVersion":
+def _register(workspace: Workspace, name: str, listed: ListedRun, card: Card) -> "ModelVersion":
     """The version is made only after its files have been fetched back and passed the probe."""
     with tempfile.TemporaryDirectory() as scratch:
         packed = Path(scratch) / "packed"
         package(workspace.storage, card, packed)
-        model = upload(workspace, name, result, packed)
+        model = upload(workspace, name, listed, packed)
         try:
             fetched = download(workspace, model.artifact_location, Path(scratch) / "fetched")
             verify(workspace.storage, card, fetched)
@@ -214,7 +216,7 @@ def _register(workspace: Workspace, name: str, result: Result, card: Card) -> "M
     summary = card.text().partition("## Recipe")[0]  # the recipe is in the model's own files
     with reaching("MLflow", workspace.tracking_uri):
         client = mlflow_client(workspace)
-        link_to_run(client, model.model_id, result, card, summary)
+        link_to_run(client, model.model_id, listed, card, summary)
         client.finalize_logged_model(model.model_id, "READY")
         if name not in registered_models(client):
             purpose = "A sleep stager. For research, not for diagnosis."
@@ -222,22 +224,22 @@ def _register(workspace: Workspace, name: str, result: Result, card: Card) -> "M
         version = client.create_model_version(
             name,
             model.artifact_location,
-            run_id=result.run_id,
+            run_id=listed.run_id,
             model_id=model.model_id,
-            tags=_tags(result.entry, card),
+            tags=_tags(listed.run, card),
             description=summary[:_LONGEST_DESCRIPTION],
         )
         link_to_version(client, model.model_id, name, int(version.version))
     return version
 
 
-def _reuse(workspace: Workspace, name: str, result: Result, card: Card) -> "ModelVersion | None":
+def _reuse(workspace: Workspace, name: str, listed: ListedRun, card: Card) -> "ModelVersion | None":
     """The version that an earlier promotion made of these weights, if its files are still whole."""
     with reaching("MLflow", workspace.tracking_uri):
         client = mlflow_client(workspace)
         versions = versions_of(client, name)
     for version in versions:
-        if version.tags.get("fit") != card.fit or version.run_id != result.run_id:
+        if version.tags.get("fit") != card.fit or version.run_id != listed.run_id:
             continue
         with tempfile.TemporaryDirectory() as scratch:
             try:
@@ -250,7 +252,7 @@ def _reuse(workspace: Workspace, name: str, result: Result, card: Card) -> "Mode
             verify(workspace.storage, card, fetched)
         # The run may have a validation score of a newer kind by now.
         with reaching("MLflow", workspace.tracking_uri):
-            for key, value in gate_tags(result.entry).items():
+            for key, value in gate_tags(listed.run).items():
                 if version.tags.get(key) != value:
                     client.set_model_version_tag(name, str(version.version), key, value)
             return client.get_model_version(name, str(version.version))
@@ -267,6 +269,7 @@ def _contender(role: str, version: "ModelVersion") -> dict[str, object]:
     }
 
 
+@with_keywords(ResourceOptions)
 def promote(
     target: str,
     *,
@@ -275,7 +278,7 @@ def promote(
     force: bool = False,
     refit: bool = False,
     workspace: WorkspaceLike = None,
-    **options: Unpack[ResourceOptions],
+    **given: Any,
 ) -> Promotion:
     """Registers a study's winner, or a run, under `name`.
 
@@ -286,22 +289,22 @@ def promote(
     home = open_workspace(workspace)
     check_name("model", name)
     check_alias(alias)
-    result = chosen_run(home, target, "promoted")
-    entry = result.entry
-    with using(home, "promote", f"studies/{entry.study}", "checkpoints"):
-        check_not_removed(home.storage, entry.study)
-        _check_recipes(home, entry)
-        if note := outdated_note([entry]):
+    listed = chosen_run(home, target, "promoted")
+    run = listed.run
+    with using(home, "promote", f"studies/{run.study}", "checkpoints"):
+        check_not_removed(home.storage, run.study)
+        _check_recipes(home, run)
+        if note := outdated_note([run]):
             warn(note)
-        _warn_if_below_floor(home, entry)
-        fits = final_fits(home, result.study, entry, with_resources(options), refit)
-        card = make_card(home.storage, result, fits)
-        version = _reuse(home, name, result, card) or _register(home, name, result, card)
+        _warn_if_below_floor(home, run)
+        fits = final_fits(home, listed.study, run, ResourceOptions.of(given), refit)
+        card = make_card(home.storage, listed, fits)
+        version = _reuse(home, name, listed, card) or _register(home, name, listed, card)
 
     with reaching("MLflow", home.tracking_uri):
         client = mlflow_client(home)
         holder = alias_holder(client, name, alias)
-    ruling = rule(home, entry, card, holder)
+    ruling = rule(home, run, card, holder)
     reason = ruling.reason
     if force and not ruling.earned:
         reason = f"forced, though {reason}"

@@ -42,7 +42,7 @@ def has_checksums(folder: Path) -> bool:
 
 def _library_path() -> str:
     """The folders on PYTHONPATH in which libraries are installed."""
-    folders = [Path(entry).resolve() for entry in os.getenv("PYTHONPATH", "").split(os.pathsep)]
+    folders = [Path(each).resolve() for each in os.getenv("PYTHONPATH", "").split(os.pathsep)]
     return os.pathsep.join(str(each) for each in folders if any(each.glob("*.dist-info")))
 
 

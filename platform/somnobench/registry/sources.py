@@ -1,6 +1,6 @@
 """Finds the weights that a SOURCE names, and copies them to the shared storage.
 
-A study's kit keeps what each source meant when the study began, since an alias may move.
+A study's snapshot keeps what each source meant when the study began, since an alias may move.
 """
 
 import json
@@ -13,9 +13,8 @@ from pathlib import Path
 
 from somnobench.data.dataset import load_dataset
 from somnobench.errors import InputError, unknown
-from somnobench.records.study import Kit, Pinned, study_names
-from somnobench.registry.card import lineage_in
-from somnobench.registry.final_fits import chosen_run, lineage_of, stored_final_fits
+from somnobench.records.study import PinnedSource, Snapshot, study_names
+from somnobench.registry.final_fits import chosen_run, lineage_in, lineage_of, stored_final_fits
 from somnobench.registry.integrity import checked_card
 from somnobench.registry.versions import exact_uri, fetch_model, is_model_folder
 from somnobench.storage import Storage, digest
@@ -39,26 +38,26 @@ class _Files:
     weights: bytes
 
 
-def pin_sources(home: Workspace, kit: Kit, values: Iterable[object]) -> list[str]:
-    """Adds what these values of `init` name to the kit. Returns notes on what they stand for."""
+def pin_sources(home: Workspace, snapshot: Snapshot, values: Iterable[object]) -> list[str]:
+    """Adds what these values of `init` name to the snapshot. Returns notes on what that is."""
     notes = []
     for reference in dict.fromkeys(map(source_named, values)):
         if reference is None or is_start_id(reference):
             continue
-        if reference in kit.sources:
-            name = kit.sources[reference].name
+        if reference in snapshot.sources:
+            name = snapshot.sources[reference].name
             notes.append(
                 f"This study keeps the weights that it began with, those of {name}. "
                 f"If {reference} has changed since, give another --name for the new ones."
             )
             continue
-        kit.sources[reference] = pinned = _pin(home, reference)
+        snapshot.sources[reference] = pinned = _pin(home, reference)
         if pinned.name != reference:
             notes.append(f"{reference} is {pinned.name}.")
     return notes
 
 
-def _pin(home: Workspace, reference: str) -> Pinned:
+def _pin(home: Workspace, reference: str) -> PinnedSource:
     if reference.startswith("models:") or is_model_folder(reference):
         return _pin_model(home, reference)
     studies = study_names(home.storage)
@@ -70,34 +69,34 @@ def _pin(home: Workspace, reference: str) -> Pinned:
     return _pin_run(home, reference)
 
 
-def _pin_run(home: Workspace, reference: str) -> Pinned:
+def _pin_run(home: Workspace, reference: str) -> PinnedSource:
     storage = home.storage
-    result = chosen_run(home, reference, "started from")
-    entry = result.entry
-    fits = stored_final_fits(storage, result.study, entry)
+    listed = chosen_run(home, reference, "started from")
+    run = listed.run
+    fits = stored_final_fits(storage, listed.study, run)
     if fits is None:
         raise InputError(
-            f"{entry.name} has no final fit: the weights of its folds were not kept. "
-            f"`somnobench promote {shlex.quote(entry.name)} --name NAME` trains one."
+            f"{run.name} has no final fit: the weights of its folds were not kept. "
+            f"`somnobench promote {shlex.quote(run.name)} --name NAME` trains one."
         )
     files = [
         _Files(read_file(storage, fit, DESCRIPTION_FILE), read_file(storage, fit, WEIGHTS_FILE))
         for fit in fits
     ]
-    lineage = lineage_of(storage, entry, fits)
+    lineage = lineage_of(storage, run, fits)
     channels = list(lineage[-1].channels)
-    if entry.members:  # in the order in which a registered ensemble takes them
-        channels.sort(key=load_dataset(storage, result.study.dataset).channels.index)
-    return Pinned(
-        name=entry.name,
+    if run.members:  # in the order in which a registered ensemble takes them
+        channels.sort(key=load_dataset(storage, listed.study.dataset).channels.index)
+    return PinnedSource(
+        name=run.name,
         starts=[_copy(storage, each, lineage) for each in files],
-        weights=[member.weight for member in entry.members],
-        shifts=entry.shifts,
+        weights=[member.weight for member in run.members],
+        shifts=run.shifts,
         channels=channels,
     )
 
 
-def _pin_model(home: Workspace, reference: str) -> Pinned:
+def _pin_model(home: Workspace, reference: str) -> PinnedSource:
     storage = home.storage
     uri = exact_uri(home, reference)
     with tempfile.TemporaryDirectory() as scratch:
@@ -114,7 +113,7 @@ def _pin_model(home: Workspace, reference: str) -> Pinned:
     *ancestors, last = lineage_in(storage, card)
     if uri.startswith("models:"):
         last = last.model_copy(update={"registered": uri})
-    return Pinned(
+    return PinnedSource(
         name=last.name,
         starts=[_copy(storage, each, (*ancestors, last)) for each in files],
         weights=[member.weight for member in card.members],

@@ -12,7 +12,8 @@ import pandas as pd
 
 from somnobench.errors import InputError, unknown, warn
 from somnobench.evaluation.metrics import METRICS
-from somnobench.records.run import load_entry
+from somnobench.records.migrations import MODEL_IN_A_RUN
+from somnobench.records.run import load_run
 from somnobench.records.study import load_study
 from somnobench.registry.card import DATA_FILE, Card, anonymous_parameters, read_card
 from somnobench.tracking.client import (
@@ -24,8 +25,7 @@ from somnobench.tracking.client import (
     pages,
     reaching,
 )
-from somnobench.tracking.embedded import MODEL_IN_A_RUN
-from somnobench.tracking.runs import Result
+from somnobench.tracking.runs import ListedRun
 from somnobench.workspace import Workspace, WorkspaceLike, open_workspace
 from somnobench_models.stages import STAGES
 
@@ -65,12 +65,12 @@ def version_uri(version: "ModelVersion") -> str:
     return f"models:/{version.name}/{version.version}"
 
 
-def upload(workspace: Workspace, name: str, result: Result, folder: Path) -> "LoggedModel":
+def upload(workspace: Workspace, name: str, listed: ListedRun, folder: Path) -> "LoggedModel":
     """As a logged model: a server registers no other files that lie outside a run."""
     with reaching("MLflow", workspace.tracking_uri):
         client = mlflow_client(workspace)
         model = client.create_logged_model(
-            result.experiment_id, name.replace(".", "_"), source_run_id=result.run_id
+            listed.experiment_id, name.replace(".", "_"), source_run_id=listed.run_id
         )
         artifacts_at(workspace, model.artifact_location).log_artifacts(str(folder))
     return model
@@ -130,11 +130,11 @@ def _rebuild(workspace: Workspace, version: "ModelVersion", location: str) -> No
     from somnobench.training.stored import load_fit
 
     storage = workspace.storage
-    study_name, _, entry_id = version.tags["run"].partition("/")
+    study_name, _, run_name_in = version.tags["run"].partition("/")
     study = load_study(storage, study_name)
-    result = Result(version.run_id or "", "", study, load_entry(storage, study_name, entry_id))
+    listed = ListedRun(version.run_id or "", "", study, load_run(storage, study_name, run_name_in))
     fit = load_fit(storage, version.tags["fit"])
-    card = make_card(storage, result, [fit])
+    card = make_card(storage, listed, [fit])
     if abs(card.scores["macro_f1"][0] - float(version.tags["macro_f1"])) > 1e-9:
         raise InputError(f"{card.run} has been trained again, and has other scores now.")
     with tempfile.TemporaryDirectory() as scratch:
@@ -146,12 +146,12 @@ def _rebuild(workspace: Workspace, version: "ModelVersion", location: str) -> No
 
 
 def link_to_run(
-    client: "MlflowClient", model_id: str, result: Result, card: Card, summary: str
+    client: "MlflowClient", model_id: str, listed: ListedRun, card: Card, summary: str
 ) -> None:
     """The model gets the run's settings and scores, and tags that say what those scores are."""
     entities = import_mlflow().entities
-    benchmark = result.entry.benchmark
-    run = client.get_run(result.run_id)
+    benchmark = listed.run.benchmark
+    run = client.get_run(listed.run_id)
     client.log_model_params(model_id, anonymous_parameters(run.data.params))
     tags = {
         NOTE: summary[:LONGEST],
@@ -163,7 +163,7 @@ def link_to_run(
     metrics = []
     for name in run.data.metrics.keys() & _SHOWN:
         # MLflow logs a model's metric to its run too. At the same time and step, that adds nothing.
-        point = max(client.get_metric_history(result.run_id, name), key=lambda at: at.timestamp)
+        point = max(client.get_metric_history(listed.run_id, name), key=lambda at: at.timestamp)
         metric = entities.Metric(
             name,
             point.value,
@@ -174,8 +174,8 @@ def link_to_run(
             dataset_digest=card.fingerprint,
         )
         metrics.append(metric)
-    client.log_batch(result.run_id, metrics)
-    client.log_outputs(result.run_id, [entities.LoggedModelOutput(model_id, step=0)])
+    client.log_batch(listed.run_id, metrics)
+    client.log_outputs(listed.run_id, [entities.LoggedModelOutput(model_id, step=0)])
 
 
 def link_to_version(client: "MlflowClient", model_id: str, name: str, version: int) -> None:

@@ -13,18 +13,11 @@ from typing import Any
 
 from somnobench.data.dataset import Dataset, dataset_names, load_dataset
 from somnobench.errors import DamagedFile, DiskFull, InputError, unknown
-from somnobench.records.removal import (
-    Remains,
-    being_removed,
-    load_remains,
-    load_tombstone,
-    remains_file,
-    save_remains,
-)
+from somnobench.records.removal import DatasetRemoval, StudyRemoval, being_removed
 from somnobench.removal.needs import (
     Files,
     Removal,
-    Shelf,
+    StorageIndex,
     StoredStudy,
     digest_in,
     digests_in,
@@ -33,7 +26,7 @@ from somnobench.removal.needs import (
     local,
     read_text,
 )
-from somnobench.removal.studies import Clearance, hold_all, is_study
+from somnobench.removal.studies import StudyDeletion, hold_all, is_study
 from somnobench.storage import Storage, digest
 from somnobench.training.view_cache import owner_in
 from somnobench.uses import check_unused
@@ -46,7 +39,7 @@ _ABANDONED_SECONDS = 600  # after which nobody is still writing a partial file
 _SIDES = ("source", "transfer")  # the datasets that a fit names
 
 
-def receipts(storage: Storage) -> dict[str, str]:
+def copied_runs(storage: Storage) -> dict[str, str]:
     """The text of each file by which `data add` resumes, by name. It holds the night's stages."""
     files = [f"prepared/{name}" for name in storage.names("prepared")]
     return dict(zip(files, each_of(storage, partial(read_text, storage), files), strict=True))
@@ -64,7 +57,7 @@ def prepared_alike(texts: Collection[str], dataset: Dataset) -> set[str]:
     return signals
 
 
-def receipts_of(storage: Storage, texts: dict[str, str], signals: set[str]) -> Files:
+def copied_runs_of(storage: Storage, texts: dict[str, str], signals: set[str]) -> Files:
     sizes = {name: len(text) for name, text in texts.items() if digests_in(text) & signals}
     return Files(storage, sizes)
 
@@ -93,7 +86,7 @@ def copies_of(storage: Storage, signals: set[str]) -> Files:
 def views_of(storage: Storage, fingerprint: str) -> Files:
     """Its views, and its marks on those that another dataset uses too.
 
-    A view with no mark is from an earlier release and may be anyone's, so it goes as well.
+    A view with no mark may be anyone's, so it goes as well.
     """
     cache = local(storage.cache)
     sizes = cache.sizes("views")
@@ -121,8 +114,8 @@ def _studies_of(home: Workspace, dataset: str) -> list[str]:
     """Refuses if the study of another dataset needs it."""
     own = []
     testing = []
-    for name, study in Shelf(home.storage).studies.items():
-        begun = load_tombstone(home.storage, name)
+    for name, study in StorageIndex(home.storage).studies.items():
+        begun = StudyRemoval.load(home.storage, name)
         if (begun.dataset if begun else study.field("dataset")) == dataset and is_study(home, name):
             own.append(name)
         elif _tests_on(study, dataset):
@@ -143,14 +136,14 @@ def _readable(storage: Storage, name: str) -> Dataset | None:
     return None
 
 
-class _Purge:
+class _DatasetDeletion:
     """What goes with a dataset, beyond what goes with its studies."""
 
-    def __init__(self, home: Workspace, name: str, clearance: Clearance) -> None:
+    def __init__(self, home: Workspace, name: str, studies_deletion: StudyDeletion) -> None:
         self.home = home
         self.storage = home.storage
         self.name = name
-        self.clearance = clearance
+        self.studies_deletion = studies_deletion
         self.dataset = _readable(self.storage, name)
         names = [other for other in dataset_names(self.storage) if other != name]
         # Another that is damaged might hold any of the signals. It stops the removal of a sound
@@ -158,22 +151,24 @@ class _Purge:
         read = load_dataset if self.dataset else _readable
         self.others = [found for other in names if (found := read(self.storage, other))]
         self.damaged = sorted(set(names) - {other.name for other in self.others})
-        self.receipts = receipts(self.storage)
-        self.remains = self._remains()
+        self.copied_runs = copied_runs(self.storage)
+        self.pending = self._pending()
         held = {night.signals for other in self.others for night in other.recordings}
-        self.unshared = set() if self.damaged else set(self.remains.signals) - held
+        self.unshared = set() if self.damaged else set(self.pending.signals) - held
         self.twins = {other.fingerprint: other.name for other in self.others}
 
-    def _remains(self) -> Remains:
-        begun = load_remains(self.storage, self.name) or Remains(fingerprint="", signals=[])
+    def _pending(self) -> DatasetRemoval:
+        begun = DatasetRemoval.load(self.storage, self.name) or DatasetRemoval(
+            fingerprint="", signals=[]
+        )
         own = set(begun.signals)
         if self.dataset:
             own |= {night.signals for night in self.dataset.recordings}
-            own |= prepared_alike(self.receipts.values(), self.dataset)
+            own |= prepared_alike(self.copied_runs.values(), self.dataset)
         elif not own or self.name in dataset_names(self.storage):  # damaged: any that none holds
             own |= set(map(digest_in, self.storage.names("signals")))
         fingerprint = self.dataset.fingerprint if self.dataset else begun.fingerprint
-        return Remains(fingerprint=fingerprint, signals=sorted(own))
+        return DatasetRemoval(fingerprint=fingerprint, signals=sorted(own))
 
     @cached_property
     def stored(self) -> Files:
@@ -182,9 +177,9 @@ class _Purge:
     @cached_property
     def cached(self) -> Files:
         copies = copies_of(self.storage, self.unshared)
-        if self.remains.fingerprint in self.twins:
+        if self.pending.fingerprint in self.twins:
             return copies
-        return copies + views_of(self.storage, self.remains.fingerprint)
+        return copies + views_of(self.storage, self.pending.fingerprint)
 
     def _is_ours(self, source: dict[str, Any] | None) -> bool:
         return source is not None and source["dataset"] == self.name
@@ -196,7 +191,7 @@ class _Purge:
         folders = [f"{kind}/{key}" for kind in kinds for key in self.storage.names(kind)]
 
         def is_on_it(folder: str) -> bool:
-            fit = self.clearance.shelf.fit_record(folder)
+            fit = self.studies_deletion.index.fit_record(folder)
             return fit is not None and any(self._is_ours(fit["spec"].get(side)) for side in _SIDES)
 
         return set(compress(folders, each_of(self.storage, is_on_it, folders)))
@@ -204,10 +199,14 @@ class _Purge:
     @cached_property
     def further_fits(self) -> Files:
         """Those of no study. A registered model has its own files, and does without them."""
-        clearance = self.clearance
-        users = clearance.needs if self.remains.fingerprint in self.twins else clearance.others
-        needed = set().union(*(clearance.needs[user] for user in users))
-        digests = set(map(digest_in, self._fits - clearance.fits.sizes.keys())) - needed
+        studies_deletion = self.studies_deletion
+        users = (
+            studies_deletion.needs
+            if self.pending.fingerprint in self.twins
+            else studies_deletion.others
+        )
+        needed = set().union(*(studies_deletion.needs[user] for user in users))
+        digests = set(map(digest_in, self._fits - studies_deletion.fits.sizes.keys())) - needed
         return files_of(self.storage, "blends", digests) + files_of(self.storage, "fits", digests)
 
     def _hand_over_fits(self) -> None:
@@ -232,9 +231,9 @@ class _Purge:
             yield f"{self.stored.counted('file')} of signals in {self.storage.describe('signals')}"
         if self.cached.bytes:
             yield f"views and copies of signals ({self.cached.size}) in {self.storage.cache}"
-        if studies := self.clearance.names:
+        if studies := self.studies_deletion.names:
             yield f"its {plural(len(studies), 'study')}, which cannot be opened without it"
-            yield from self.clearance.goes()
+            yield from self.studies_deletion.goes()
         if self.further_fits:
             yield f"{self.further_fits.counted('further fit')}, with predictions"
 
@@ -248,7 +247,7 @@ class _Purge:
                 )
         if self.damaged:
             yield f"its SIGNALS, which go with {listing(self.damaged)}: that is damaged too"
-        yield from self.clearance.stays(for_models=False)
+        yield from self.studies_deletion.stays(for_models=False)
         yield "the files that it was added from, and predictions and reports that you have written"
         downloads = self.storage.cache / "downloads"
         if downloads.exists():
@@ -260,13 +259,13 @@ class _Purge:
 
     def make_room(self) -> None:
         self.stored.delete()
-        self.clearance.make_room()
+        self.studies_deletion.make_room()
 
-    def carry_out(self) -> None:
+    def delete(self) -> None:
         """The dataset vanishes before its first signal does, unless the disk is full."""
         further_fits = self.further_fits
-        save_remains(self.storage, self.name, self.remains)
-        self.clearance.carry_out()
+        self.pending.save(self.storage, self.name)
+        self.studies_deletion.delete()
         further_fits.delete()
         self._hand_over_fits()
         self.storage.delete(f"datasets/{self.name}.json")
@@ -275,8 +274,8 @@ class _Purge:
             self.unshared -= digests_in(read_text(self.storage, f"datasets/{other}.json"))
         stored_signals(self.storage, self.unshared).delete()
         self.cached.delete()
-        receipts_of(self.storage, self.receipts, self.unshared).delete()
-        self.storage.delete(remains_file(self.name))
+        copied_runs_of(self.storage, self.copied_runs, self.unshared).delete()
+        self.storage.delete(DatasetRemoval.file(self.name))
 
 
 def remove_dataset(name: str, *, dry_run: bool = False, workspace: WorkspaceLike = None) -> Removal:
@@ -293,21 +292,21 @@ def remove_dataset(name: str, *, dry_run: bool = False, workspace: WorkspaceLike
     with ExitStack() as stack:
         check_unused(home, ["signals"])
         hold_all(stack, home, studies, dry_run)
-        clearance = Clearance(home, studies)
-        purge = _Purge(home, name, clearance)
+        studies_deletion = StudyDeletion(home, studies)
+        deletion = _DatasetDeletion(home, name, studies_deletion)
         removal = Removal(
             kind="dataset",
             name=name,
             done=not dry_run,
             studies=tuple(studies),
-            bytes=clearance.bytes + purge.bytes,
-            goes=tuple(purge.goes()),
-            stays=tuple(purge.stays()),
+            bytes=studies_deletion.bytes + deletion.bytes,
+            goes=tuple(deletion.goes()),
+            stays=tuple(deletion.stays()),
         )
         if not dry_run:
             try:
-                purge.carry_out()
+                deletion.delete()
             except DiskFull:
-                purge.make_room()
-                purge.carry_out()
+                deletion.make_room()
+                deletion.delete()
     return removal

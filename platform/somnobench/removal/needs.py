@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 from rich import filesize
 
 from somnobench.errors import DamagedFile, InputError
-from somnobench.records.run import Entry, load_entries
+from somnobench.records.run import Run, load_runs
 from somnobench.records.study import Study, load_study
 from somnobench.registry.versions import registered_models, version_card, version_uri, versions_of
 from somnobench.storage import Storage
@@ -138,9 +138,9 @@ class StoredStudy:
         return None
 
     @cached_property
-    def entries(self) -> list[Entry]:
+    def runs(self) -> list[Run]:
         with suppress(DamagedFile):
-            return load_entries(self.storage, self.name)
+            return load_runs(self.storage, self.name)
         return []
 
     def field(self, key: str) -> str:
@@ -154,15 +154,15 @@ class StoredStudy:
     @cached_property
     def digests(self) -> set[str]:
         folder = f"studies/{self.name}"
-        entries = [f"{folder}/entries/{file}" for file in self.storage.names(f"{folder}/entries")]
-        return _digests_of(self.storage, [f"{folder}/study.json", *entries])
+        runs = [f"{folder}/entries/{file}" for file in self.storage.names(f"{folder}/entries")]
+        return _digests_of(self.storage, [f"{folder}/study.json", *runs])
 
     def may_have_promoted(self, spec: dict[str, Any]) -> bool:
-        """`promote` trains final fits that no entry names."""
+        """`promote` trains final fits that no run names."""
         if spec["source"]["fingerprint"] not in self.digests:
             return False
-        recipes = [entry.recipe for entry in self.entries if entry.recipe]
-        recipes += [member.recipe for entry in self.entries for member in entry.members]
+        recipes = [run.recipe for run in self.runs if run.recipe]
+        recipes += [member.recipe for run in self.runs for member in run.members]
         return any(_agree(recipe, spec["recipe"]) for recipe in recipes)
 
 
@@ -193,7 +193,7 @@ def registered(workspace: Workspace) -> Registered:
     return found
 
 
-class Shelf:
+class StorageIndex:
     """The storage as it is now: its studies, and how its fits depend on each other."""
 
     def __init__(self, storage: Storage) -> None:

@@ -8,13 +8,13 @@ from functools import cached_property
 from rich import filesize
 
 from somnobench.errors import DiskFull, InputError, redact, unknown
-from somnobench.records.lock import AlreadyRunning, holding, is_copy, is_running
-from somnobench.records.removal import FILE_NAME, Tombstone, load_tombstone, save_tombstone
+from somnobench.records.lock import AlreadyRunning, is_copy, is_running, study_lock
+from somnobench.records.removal import FILE_NAME, StudyRemoval
 from somnobench.removal.needs import (
     Files,
     Registered,
     Removal,
-    Shelf,
+    StorageIndex,
     digest_in,
     digests_in,
     files_of,
@@ -24,7 +24,7 @@ from somnobench.removal.needs import (
 from somnobench.results.mlflow_pages import describe_experiment
 from somnobench.tracking import erasing
 from somnobench.tracking.client import is_server
-from somnobench.tracking.run_store import open_store
+from somnobench.tracking.run_store import RunStore
 from somnobench.uses import check_unused
 from somnobench.workspace import Workspace, WorkspaceLike, open_workspace
 from somnobench_dashboards.wording import listing, plural
@@ -39,17 +39,17 @@ def _running(study: str) -> InputError:
     )
 
 
-def _tombstone(home: Workspace, shelf: Shelf, name: str) -> Tombstone:
-    if begun := load_tombstone(home.storage, name):
+def _pending(home: Workspace, index: StorageIndex, name: str) -> StudyRemoval:
+    if begun := StudyRemoval.load(home.storage, name):
         return begun
-    study = shelf.studies[name]
-    digests = shelf.needs_of(name)
-    return Tombstone(
+    study = index.studies[name]
+    digests = index.needs_of(name)
+    return StudyRemoval(
         name=name,
         id=study.field("id") or erasing.id_in_mlflow(home, name),
         kind=study.field("kind"),
         dataset=study.field("dataset"),
-        digests=sorted(digests | shelf.phases_of(digests)),
+        digests=sorted(digests | index.phases_of(digests)),
         copied=is_copy(home.storage, name),
     )
 
@@ -59,36 +59,36 @@ def is_study(home: Workspace, name: str) -> bool:
     return bool(set(home.storage.names(f"studies/{name}")) - {"lease.json"})
 
 
-class Clearance:
+class StudyDeletion:
     """What goes with some studies, as the storage and the registry are now."""
 
     def __init__(self, home: Workspace, names: Sequence[str]) -> None:
         self.home = home
         self.names = names
-        self.shelf = Shelf(home.storage)
+        self.index = StorageIndex(home.storage)
         self.models: Registered = registered(home)
-        self.tombstones = [_tombstone(home, self.shelf, name) for name in names]
-        self.own = {digest for study in self.tombstones for digest in study.digests}
-        self.others = [name for name in self.shelf.studies if name not in names]
+        self.pending = [_pending(home, self.index, name) for name in names]
+        self.own = {digest for study in self.pending for digest in study.digests}
+        self.others = [name for name in self.index.studies if name not in names]
 
     @cached_property
     def needs(self) -> dict[str, set[str]]:
         """By the study or the registered version that stays."""
         of_models = self.models.digests.items()
-        needs = {name: self.shelf.needs_of(name) for name in self.others}
-        return needs | {uri: self.shelf.reached_from(digests) for uri, digests in of_models}
+        needs = {name: self.index.needs_of(name) for name in self.others}
+        return needs | {uri: self.index.reached_from(digests) for uri, digests in of_models}
 
     @cached_property
     def _unneeded(self) -> set[str]:
         unneeded = self.own.difference(*self.needs.values())
         phases = unneeded.intersection(self.home.storage.names("phases"))
         for name in self.others if phases else ():
-            record = self.shelf.studies[name].record
+            record = self.index.studies[name].record
             if record is None or record.definition.fingerprint not in self.own:
                 continue
             # Nothing tells which phases an unfinished study has yet to take up.
             is_finished = record.state == "finished"
-            unneeded -= self.shelf.phases_of(self.needs[name]) if is_finished else phases
+            unneeded -= self.index.phases_of(self.needs[name]) if is_finished else phases
         return unneeded
 
     def _files(self, *folders: str) -> Files:
@@ -114,7 +114,7 @@ class Clearance:
 
     @cached_property
     def _runs(self) -> list[str]:
-        runs = (run for study in self.tombstones for run in erasing.runs_of(self.home, study))
+        runs = (run for study in self.pending for run in erasing.runs_of(self.home, study))
         return [run.info.run_id for run in runs]
 
     @cached_property
@@ -137,7 +137,7 @@ class Clearance:
             yield f"checkpoints, phases, starting weights or networks' code ({self.workings.size})"
         if self._runs:
             yield f"{plural(len(self._runs), 'run')} in MLflow, with artifacts"
-        if any(erasing.searches_of(self.home, study) for study in self.tombstones):
+        if any(erasing.searches_of(self.home, study) for study in self.pending):
             yield "the trials in Optuna's database"
         if self.in_workspace:
             yield f"{listing(list(self.in_workspace.sizes), _MOST_NAMED)} in the workspace"
@@ -161,47 +161,47 @@ class Clearance:
         if self._runs and is_server(self.home.tracking_uri):
             yield "the runs' settings and scores in the server's bin, until `mlflow gc` empties it"
         for store, url in stores.items():
-            if any(erasing.is_the_originals(self.home, study, url) for study in self.tombstones):
+            if any(erasing.is_the_originals(self.home, study, url) for study in self.pending):
                 yield (
                     f"what {store} at {redact(url)} holds: this workspace may be a copy, and those "
                     "runs the original's. If they are yours, delete them there"
                 )
-        if any(not study.id for study in self.tombstones):
+        if any(not study.id for study in self.pending):
             yield "any copies in MLflow and Optuna of a study whose record no longer tells its id"
 
     def _delete_files(self) -> None:
-        for study in self.tombstones:
+        for study in self.pending:
             erasing.erase_artifacts(self.home, study, self.models.locations)
         # Meanwhile another study may have taken up some of the fits.
-        now = Clearance(self.home, self.names)
+        now = StudyDeletion(self.home, self.names)
         copies = files_of(local(self.home.storage.cache), "code", now._unneeded)
         for files in (now.fits, now.workings, now.in_workspace, copies):
             files.delete()
 
     def make_room(self) -> None:
-        """For a full disk, where a tombstone needs space, and a database does even to delete."""
+        """For a full disk, where a pending removal needs space, as does a database to delete."""
         self._delete_files()
         cache = local(self.home.storage.cache)
         if not any(is_running(self.home, name) for name in self.others):
             views = digests_in(" ".join(cache.names("views")))
             files_of(cache, "views", views).delete()
 
-    def carry_out(self) -> None:
-        """A study vanishes with its first file, and its tombstone goes with its last."""
+    def delete(self) -> None:
+        """A study vanishes with its first file, and its pending removal goes with its last."""
         storage = self.home.storage
         check_unneeded(self.home, self.names)  # again, since finding what goes takes a while
-        for study in self.tombstones:
-            save_tombstone(storage, study)
+        for study in self.pending:
+            study.save(storage, study.name)
             storage.delete(f"studies/{study.name}/study.json")
         self._delete_files()
         for name in self.names:
             for file in storage.sizes(f"studies/{name}").keys() - {FILE_NAME, "lease.json"}:
                 storage.delete(f"studies/{name}/{file}")
-        for study in self.tombstones:
+        for study in self.pending:
             erasing.erase_searches(self.home, study)
             for experiment in erasing.erase_runs(self.home, study):
                 with suppress(InputError):  # the next study that ends writes it again
-                    describe_experiment(self.home, open_store(self.home), experiment, study.dataset)
+                    describe_experiment(self.home, RunStore(self.home), experiment, study.dataset)
         for name in self.names:
             storage.delete(f"studies/{name}/{FILE_NAME}")
 
@@ -226,7 +226,7 @@ def hold_all(stack: ExitStack, home: Workspace, names: Sequence[str], dry_run: b
     for name in () if dry_run else names:
         stack.callback(_delete_if_empty, home, f"studies/{name}")
         try:
-            stack.enter_context(holding(home, name))
+            stack.enter_context(study_lock(home, name))
         except AlreadyRunning:
             raise _running(name) from None
 
@@ -249,20 +249,20 @@ def remove_study(study: str, *, dry_run: bool = False, workspace: WorkspaceLike 
         raise unknown("study", study, [name for name in folders if is_study(home, name)])
     with ExitStack() as stack:
         hold_all(stack, home, [study], dry_run)
-        clearance = Clearance(home, [study])
+        studies_deletion = StudyDeletion(home, [study])
         removal = Removal(
             kind="study",
             name=study,
             done=not dry_run,
             studies=(study,),
-            bytes=clearance.bytes,
-            goes=tuple(clearance.goes()),
-            stays=tuple(clearance.stays()),
+            bytes=studies_deletion.bytes,
+            goes=tuple(studies_deletion.goes()),
+            stays=tuple(studies_deletion.stays()),
         )
         if not dry_run:
             try:
-                clearance.carry_out()
+                studies_deletion.delete()
             except DiskFull:
-                clearance.make_room()
-                clearance.carry_out()
+                studies_deletion.make_room()
+                studies_deletion.delete()
     return removal

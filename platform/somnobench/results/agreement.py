@@ -14,13 +14,12 @@ from somnobench.evaluation import metrics
 from somnobench.evaluation.bland_altman import bland_altman
 from somnobench.evaluation.metrics import MIN_SUBJECTS, interval
 from somnobench.evaluation.sleep_measures import AT_THE_EDGES, MINUTES, stage_set
-from somnobench.records.run import Entry
-from somnobench.results.boards import outdated_note
+from somnobench.records.run import Run, outdated_note
 from somnobench.results.compare import require_complete
 from somnobench.results.confidence import Confidence, Staged, judge_confidence, read_staged
 from somnobench.storage import Storage
 from somnobench.textfiles import column_key
-from somnobench.tracking.runs import find_result
+from somnobench.tracking.runs import find_run
 from somnobench.training.stored import load_fit
 from somnobench.workspace import WorkspaceLike, open_workspace
 from somnobench_dashboards.wording import Row, plural
@@ -133,7 +132,7 @@ def _shared_margin(margins: list[int]) -> int | None:
 class Agreement:
     """Differences are the model minus the scorer. A key that ends in `_ci` holds a 95% interval."""
 
-    run: str  # STUDY/ENTRY
+    run: str  # STUDY/RUN
     dataset: str  # that of the nights; in a transfer, the one that was tested on
     split: str
     simulated: bool
@@ -162,21 +161,19 @@ def agreement(
     """
     home = open_workspace(workspace)
     stage_set(stages)
-    entry = find_result(home, run).entry
-    require_complete(entry, "compared with the scorer")
-    return agreement_of(home.storage, entry, by, stages)
+    stored = find_run(home, run).run
+    require_complete(stored, "compared with the scorer")
+    return agreement_of(home.storage, stored, by, stages)
 
 
-def agreement_of(
-    storage: Storage, entry: Entry, by: str | None = None, stages: int = 5
-) -> Agreement:
+def agreement_of(storage: Storage, run: Run, by: str | None = None, stages: int = 5) -> Agreement:
     # A reused fit names the dataset that it was first trained on, which may have other columns.
-    transfer = load_fit(storage, entry.fits[0]).spec.transfer
-    dataset = load_dataset(storage, (transfer or entry.benchmark).dataset)
-    subjects = sorted(entry.subjects)
+    transfer = load_fit(storage, run.fits[0]).spec.transfer
+    dataset = load_dataset(storage, (transfer or run.benchmark).dataset)
+    subjects = sorted(run.subjects)
     groups = None if by is None else pd.Series(group_subjects(dataset, by, subjects), subjects)
 
-    staged = read_staged(storage, entry, stage_set(stages))
+    staged = read_staged(storage, run, stage_set(stages))
     counts = staged.counts(staged.epochs)
     matrices = staged.by_subject(counts)
     problem = edge_problem(dataset.recordings)
@@ -185,12 +182,12 @@ def agreement_of(
     if groups is not None:
         nights.insert(2, "group", nights["subject"].map(groups).astype(str))
     return Agreement(
-        run=entry.name,
+        run=run.name,
         dataset=dataset.name,
-        split=entry.benchmark.side,
-        simulated=entry.benchmark.simulated,
+        split=run.benchmark.side,
+        simulated=run.benchmark.simulated,
         subjects=matrices.shape[1],
-        seeds=entry.seeds,
+        seeds=run.seeds,
         stages=staged.kinds.names,
         scores=_scores(matrices),
         confusion=matrices.sum(1).mean(0),
@@ -201,7 +198,7 @@ def agreement_of(
         by=by,
         groups=pd.DataFrame() if groups is None else _groups(staged, matrices, nights, groups),
         confidence=judge_confidence(staged),
-        notes=tuple(_notes(entry, staged, problem)),
+        notes=tuple(_notes(run, staged, problem)),
     )
 
 
@@ -294,7 +291,7 @@ def _groups(
     return pd.DataFrame(rows)
 
 
-def _notes(entry: Entry, staged: Staged, problem: str) -> list[str]:
+def _notes(run: Run, staged: Staged, problem: str) -> list[str]:
     notes = []
     if problem:
         notes.append(
@@ -308,17 +305,17 @@ def _notes(entry: Entry, staged: Staged, problem: str) -> list[str]:
             f"Unscored epochs or gaps in {plural(gapped, 'night')} count as neither sleep nor "
             "wake, for the scorer and the model alike."
         )
-    if entry.seeds > 1:
+    if run.seeds > 1:
         notes.append(
-            f"A night's value is the mean of {entry.seeds} seeds. The limits are those of one "
+            f"A night's value is the mean of {run.seeds} seeds. The limits are those of one "
             "trained model, and seeds do not count as more nights."
         )
-    if len(entry.subjects) < MIN_SUBJECTS:
+    if len(run.subjects) < MIN_SUBJECTS:
         notes.append(f"Intervals and tests need at least {MIN_SUBJECTS} subjects.")
-    if entry.benchmark.side == "validation":
+    if run.benchmark.side == "validation":
         notes.append("These are validation subjects, on which the search chose. That flatters.")
-    if entry.tuned:
-        notes.append(f"The recipe was tuned on {entry.tuned} of these subjects, which flatters it.")
-    if outdated := outdated_note([entry]):
+    if run.tuned:
+        notes.append(f"The recipe was tuned on {run.tuned} of these subjects, which flatters it.")
+    if outdated := outdated_note([run]):
         notes.append(outdated)
     return notes

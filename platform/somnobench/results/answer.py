@@ -11,9 +11,9 @@ import pandas as pd
 
 from somnobench.evaluation.metrics import METRICS, MIN_SUBJECTS, interval
 from somnobench.evaluation.verdicts import Verdict, judge_against, judge_ranking
-from somnobench.records.run import Entry
+from somnobench.records.run import Run
 from somnobench.records.study import Study
-from somnobench.results.boards import board_of, is_ranked, run_of
+from somnobench.results.boards import board_of, is_ranked, scores_of
 from somnobench.storage import Storage
 from somnobench_dashboards.verdicts import in_words, of_difference, scope_note, standing
 from somnobench_dashboards.wording import (
@@ -47,64 +47,64 @@ _NAMES = {UNCHANGED: "the unchanged model", FROM_NOTHING: "training from nothing
 _MOST_NAMED = 3
 
 
-def ways_table(study: Study, entries: Sequence[Entry]) -> pd.DataFrame:
-    """A row for each way and number of training subjects. `chosen` is the best on validation.
+def methods_table(study: Study, runs: Sequence[Run]) -> pd.DataFrame:
+    """A row for each method and number of training subjects. `chosen` is the best on validation.
 
-    A verdict is the way minus a baseline. Its p-value is corrected for the number of ways.
+    A verdict is the method minus a baseline. Its p-value is corrected for the number of methods.
     """
-    complete = [entry for entry in entries if entry.complete]
-    complete.sort(key=lambda entry: list(ADVICE).index(entry.variant))
+    complete = [run for run in runs if run.complete]
+    complete.sort(key=lambda run: list(ADVICE).index(run.variant))
     rows = []
-    for size in sorted({entry.train_subjects or 0 for entry in complete}):
-        board = [entry for entry in complete if (entry.train_subjects or 0) == size]
+    for size in sorted({run.train_subjects or 0 for run in complete}):
+        board = [run for run in complete if (run.train_subjects or 0) == size]
         rows += _rows(board, study.definition.metric)
     return pd.DataFrame(rows)
 
 
-def _rows(board: Sequence[Entry], metric: str) -> list[dict[str, Any]]:
-    validated = [entry for entry in board if entry.validation]
-    chosen = max(validated, key=lambda entry: entry.validation[metric], default=None)
-    verdicts = {column: _against(board, way, metric) for way, column in BASELINES.items()}
+def _rows(board: Sequence[Run], metric: str) -> list[dict[str, Any]]:
+    validated = [run for run in board if run.validation]
+    chosen = max(validated, key=lambda run: run.validation[metric], default=None)
+    verdicts = {column: _against(board, method, metric) for method, column in BASELINES.items()}
     rows = []
-    for entry in board:
-        estimate = interval(METRICS[metric], entry.matrices())
+    for run in board:
+        estimate = interval(METRICS[metric], run.matrices())
         rows.append(
             {
-                "entry": entry.id,
-                "way": entry.variant,
-                "train_subjects": entry.train_subjects,
+                "entry": run.id,
+                "way": run.variant,
+                "train_subjects": run.train_subjects,
                 "metric": metric,
                 "score": estimate.value,
                 "ci": [estimate.low, estimate.high],
-                "validation": entry.validation.get(metric, math.nan),
-                "chosen": entry is chosen,
-                **{column: found.get(entry.id) for column, found in verdicts.items()},
-                "subjects": len(entry.subjects),
-                "simulated": entry.benchmark.simulated,
+                "validation": run.validation.get(metric, math.nan),
+                "chosen": run is chosen,
+                **{column: found.get(run.id) for column, found in verdicts.items()},
+                "subjects": len(run.subjects),
+                "simulated": run.benchmark.simulated,
             }
         )
     return rows
 
 
-def _against(board: Sequence[Entry], way: str, metric: str) -> dict[str, dict[str, Any]]:
-    baseline = next((entry for entry in board if entry.variant == way), None)
-    others = [entry for entry in board if entry is not baseline]
+def _against(board: Sequence[Run], method: str, metric: str) -> dict[str, dict[str, Any]]:
+    baseline = next((run for run in board if run.variant == method), None)
+    others = [run for run in board if run is not baseline]
     if baseline is None or not others:
         return {}
-    judged = judge_against([run_of(entry, metric) for entry in others], run_of(baseline, metric))
-    return {entry.id: _plain(verdict) for entry, verdict in zip(others, judged, strict=True)}
+    judged = judge_against([scores_of(run, metric) for run in others], scores_of(baseline, metric))
+    return {run.id: _plain(verdict) for run, verdict in zip(others, judged, strict=True)}
 
 
 def _plain(verdict: Verdict) -> dict[str, Any]:
     return {"difference": verdict.difference, "ci": list(verdict.ci), **verdict.columns()}
 
 
-def answer(ways: pd.DataFrame) -> list[str]:
+def answer(methods: pd.DataFrame) -> list[str]:
     """What to do, in a sentence for each number of training subjects; then what that holds for."""
-    rows = ways.to_dict("records")
+    rows = methods.to_dict("records")
     said = [_advice(row) for row in rows if row["chosen"]]
     if not said:
-        return ["No way is chosen, since there were no validation subjects to choose on."]
+        return ["No method is chosen, since there were no validation subjects to choose on."]
     verdicts = [row[column] for row in rows for column in BASELINES.values() if row[column]]
     if all(math.isnan(verdict["p_value"]) for verdict in verdicts):
         return [*said, f"There is no verdict on {plural(rows[0]['subjects'], 'test subject')}."]
@@ -117,8 +117,8 @@ def _advice(row: Row) -> str:
     if size := row["train_subjects"]:
         advice = f"With {plural(size, 'training subject')}, {advice[0].lower()}{advice[1:]}"
     standings = [
-        _method_standing(row[column], _NAMES[way])
-        for way, column in BASELINES.items()
+        _method_standing(row[column], _NAMES[method])
+        for method, column in BASELINES.items()
         if row[column]
     ]
     result = f"its test {LABELS[row['metric']]} is {score(row['score'])}"
@@ -138,27 +138,27 @@ class _Rival(NamedTuple):
     verdict: Verdict  # the rival minus the run that the answer is about
 
 
-def _names(entry: Entry) -> dict[str, str]:
-    return {"model": entry.model, "variant": entry.variant, "size": entry.size, "study": entry.id}
+def _names(run: Run) -> dict[str, str]:
+    return {"model": run.model, "variant": run.variant, "size": run.size, "study": run.id}
 
 
-def name_of(entry: Entry) -> str:
-    return run_name(_names(entry))
+def name_of(run: Run) -> str:
+    return run_name(_names(run))
 
 
-def score_in_words(entry: Entry) -> str:
-    """Of a complete entry: the score, its interval, and what it was measured on."""
-    benchmark = entry.benchmark
-    estimate = interval(METRICS[entry.metric], entry.matrices())
-    words = f"a {benchmark.side} {LABELS[entry.metric]} of {score(estimate.value)}"
-    if len(entry.subjects) >= MIN_SUBJECTS:
+def score_in_words(run: Run) -> str:
+    """Of a complete run: the score, its interval, and what it was measured on."""
+    benchmark = run.benchmark
+    estimate = interval(METRICS[run.metric], run.matrices())
+    words = f"a {benchmark.side} {LABELS[run.metric]} of {score(estimate.value)}"
+    if len(run.subjects) >= MIN_SUBJECTS:
         words += f" (95% CI {span((estimate.low, estimate.high))})"
     link = "in a transfer from" if benchmark.protocol == "transfer" else "of"
-    words += f" on {plural(len(entry.subjects), 'subject')} {link} {benchmark.dataset}"
+    words += f" on {plural(len(run.subjects), 'subject')} {link} {benchmark.dataset}"
     remarks = {
         "SIMULATED data": benchmark.simulated,
-        "tuned on subjects that it is tested on": entry.tuned,
-        "outdated": entry.outdated,
+        "tuned on subjects that it is tested on": run.tuned,
+        "outdated": run.outdated,
     }
     applying = [remark for remark, applies in remarks.items() if applies]
     return f"{words} ({'; '.join(applying)})" if applying else words
@@ -176,72 +176,72 @@ def _standing(rivals: Sequence[_Rival]) -> str:
     return words
 
 
-def _yardsticks(study: Study, winner: Entry, entries: Sequence[Entry]) -> list[_Rival]:
+def _yardsticks(study: Study, winner: Run, runs: Sequence[Run]) -> list[_Rival]:
     """A search's floor and published recipe, allowing for the pick where it flatters."""
     is_picked = winner.benchmark.side == "validation" and winner.trial is not None
-    picked_from = sum(entry.trial is not None for entry in entries) if is_picked else 1
+    picked_from = sum(run.trial is not None for run in runs) if is_picked else 1
     titles = {study.baseline: "the published recipe", study.floor: "the floor"}
-    own = run_of(winner, winner.metric)
+    own = scores_of(winner, winner.metric)
     rivals = []
-    for entry in entries:
-        if entry.id in titles and entry.complete and entry is not winner:
-            (verdict,) = judge_against([run_of(entry, winner.metric)], own, picked_from)
-            rivals.append(_Rival(titles[entry.id], verdict))
+    for run in runs:
+        if run.id in titles and run.complete and run is not winner:
+            (verdict,) = judge_against([scores_of(run, winner.metric)], own, picked_from)
+            rivals.append(_Rival(titles[run.id], verdict))
     return rivals
 
 
-def _variants(baseline: Entry, board: Sequence[Entry]) -> list[_Rival]:
-    others = [entry for entry in board if entry is not baseline]
-    runs = [run_of(entry, baseline.metric) for entry in others]
-    verdicts = judge_against(runs, run_of(baseline, baseline.metric))
-    return [_Rival(entry.variant, verdict) for entry, verdict in zip(others, verdicts, strict=True)]
+def _variants(baseline: Run, board: Sequence[Run]) -> list[_Rival]:
+    others = [run for run in board if run is not baseline]
+    runs = [scores_of(run, baseline.metric) for run in others]
+    verdicts = judge_against(runs, scores_of(baseline, baseline.metric))
+    return [_Rival(run.variant, verdict) for run, verdict in zip(others, verdicts, strict=True)]
 
 
-def _on_its_board(lead: Entry, board: Sequence[Entry]) -> str:
+def _on_its_board(lead: Run, board: Sequence[Run]) -> str:
     """With the leaderboard's own verdicts, so that the sentence agrees with the table."""
-    runs = {entry.id: run_of(entry, lead.metric) for entry in board}
-    best, *others = sorted(board, key=lambda entry: -runs[entry.id].score)
-    best_name, *names = run_names([_names(entry) for entry in (best, *others)])
-    verdicts = judge_ranking(runs[best.id], [runs[entry.id] for entry in others])
+    runs = {run.id: scores_of(run, lead.metric) for run in board}
+    best, *others = sorted(board, key=lambda run: -runs[run.id].score)
+    best_name, *names = run_names([_names(run) for run in (best, *others)])
+    verdicts = judge_ranking(runs[best.id], [runs[run.id] for run in others])
     if lead is best:
         return _standing(list(map(_Rival, names, verdicts)))
-    place = next(index for index, entry in enumerate(others) if entry is lead)
+    place = next(index for index, run in enumerate(others) if run is lead)
     clause = standing(verdicts[place].columns(), ahead=False).clause
     return clause.format(f"{best_name}, which scores highest here")
 
 
-def _verdict(study: Study, lead: Entry, entries: Sequence[Entry]) -> str:
+def _verdict(study: Study, lead: Run, runs: Sequence[Run]) -> str:
     """Empty if there is nothing to stand against."""
     key = board_of(lead).key
-    board = [entry for entry in entries if is_ranked(entry) and board_of(entry).key == key]
+    board = [run for run in runs if is_ranked(run) and board_of(run).key == key]
     if len(board) < 2:
         return ""
     if len(lead.subjects) < MIN_SUBJECTS:
         return ", which are too few for a verdict"
-    if any(entry.trial for entry in entries):
-        rivals = _yardsticks(study, lead, entries)
+    if any(run.trial for run in runs):
+        rivals = _yardsticks(study, lead, runs)
         return f", and {_standing(rivals)}" if rivals else ""
     if lead.id == study.baseline:
         return f", and {_standing(_variants(lead, board))}"
-    ranked = [entry for entry in board if entry.apart == lead.apart]
+    ranked = [run for run in board if run.apart == lead.apart]
     return f", and {_on_its_board(lead, ranked)}" if ranked[1:] else ""
 
 
-def leading_entry(study: Study, entries: Sequence[Entry]) -> Entry | None:
+def leading_run(study: Study, runs: Sequence[Run]) -> Run | None:
     """What the answer is about: the baseline that variants are set against, or else the winner."""
-    complete = {entry.id: entry for entry in entries if entry.complete}
-    is_search = any(entry.trial for entry in entries)
+    complete = {run.id: run for run in runs if run.complete}
+    is_search = any(run.trial for run in runs)
     if not is_search and study.baseline in complete:
         return complete[study.baseline]
     return complete.get(study.winner or "")
 
 
-def _own_answer(study: Study, entries: Sequence[Entry], storage: Storage | None) -> str:
+def _own_answer(study: Study, runs: Sequence[Run], storage: Storage | None) -> str:
     """Of the kinds of study that ask something else than which run is best."""
-    are_ways = all(entry.variant in ADVICE for entry in entries)
-    if study.kind == "adapt" and study.winner and are_ways:
-        ways = ways_table(study, entries)
-        return answer(ways[ways["entry"] == study.winner])[0]
+    are_methods = all(run.variant in ADVICE for run in runs)
+    if study.kind == "adapt" and study.winner and are_methods:
+        methods = methods_table(study, runs)
+        return answer(methods[methods["entry"] == study.winner])[0]
     if study.kind == "reproduce" and storage:
         from somnobench.results.reproduction import reproduction_of  # this brings torch
 
@@ -250,29 +250,29 @@ def _own_answer(study: Study, entries: Sequence[Entry], storage: Storage | None)
     return ""
 
 
-def study_answer(study: Study, entries: Sequence[Entry], storage: Storage | None = None) -> str:
+def study_answer(study: Study, runs: Sequence[Run], storage: Storage | None = None) -> str:
     """One sentence of plain text, from the stored records alone.
 
     With `storage`, a reproduction is set against its paper.
     """
     if study.state in ("running", "stopped"):
         return "The study has not finished, so it has no answer yet."
-    complete = [entry for entry in entries if is_ranked(entry)]
-    lead = leading_entry(study, entries)
+    complete = [run for run in runs if is_ranked(run)]
+    lead = leading_run(study, runs)
     if study.state == "failed" or not complete:
         return "The study ended without a result."
-    if own := _own_answer(study, entries, storage):
+    if own := _own_answer(study, runs, storage):
         is_simulated = complete[0].benchmark.simulated
         return f"{own.removesuffix('.')} (SIMULATED data)." if is_simulated else own
     if lead is None:
-        lead = max(complete, key=lambda entry: run_of(entry, entry.metric).score)
+        lead = max(complete, key=lambda run: scores_of(run, run.metric).score)
         subject = f"No winner was chosen; {name_of(lead)} scores highest, with"
     elif lead.id == study.floor:
         subject = f"The winner is the floor, {name_of(lead)}, which has"
-    elif any(entry.trial for entry in entries):
+    elif any(run.trial for run in runs):
         subject = f"The winner, {name_of(lead)}, has"
     elif lead.id == study.baseline:
         subject = f"The baseline, {name_of(lead)}, has"
     else:
         subject = f"The study's choice, {name_of(lead)}, has"
-    return f"{subject} {score_in_words(lead)}{_verdict(study, lead, entries)}."
+    return f"{subject} {score_in_words(lead)}{_verdict(study, lead, runs)}."

@@ -7,12 +7,12 @@ import pandas as pd
 
 from somnobench.errors import InputError, unknown
 from somnobench.evaluation.metrics import MIN_SUBJECTS, OBJECTIVES
-from somnobench.evaluation.verdicts import Outcome, Scope, Settlement, Verdict, judge_against
-from somnobench.records.run import Entry, load_entries
+from somnobench.evaluation.verdicts import Outcome, SampleSize, Scope, Verdict, judge_against
+from somnobench.records.run import Run, load_runs
 from somnobench.records.study import Study, load_study
-from somnobench.results.answer import answer, ways_table
-from somnobench.results.boards import board_of, run_of
-from somnobench.tracking.runs import deleted_entries, find_result
+from somnobench.results.answer import answer, methods_table
+from somnobench.results.boards import board_of, scores_of
+from somnobench.tracking.runs import deleted_runs, find_run
 from somnobench.workspace import Workspace, WorkspaceLike, open_workspace
 from somnobench_dashboards import caveats, verdicts
 
@@ -32,7 +32,7 @@ class Comparison:
     simulated: bool
     notes: tuple[str, ...]
     scope: Scope  # what the verdict holds for
-    to_settle: Settlement | None  # of an undecided verdict
+    to_settle: SampleSize | None  # of an undecided verdict
     picked_from: int  # the candidates of which the first was the best; `p_value` allows for them
     verdict: Outcome
     weights_verdict: Outcome  # on these trained weights, whatever the `scope`
@@ -46,16 +46,16 @@ class Comparison:
         return verdicts.against(asdict(self), other)
 
 
-def require_complete(entry: Entry, purpose: str) -> None:
-    if not entry.complete:
-        state = entry.state if entry.ended else "not finished"
+def require_complete(run: Run, purpose: str) -> None:
+    if not run.complete:
+        state = run.state if run.ended else "not finished"
         raise InputError(
-            f"The run {entry.name} is {state}, with {len(entry.finished)} of {len(entry.fits)} "
+            f"The run {run.name} is {state}, with {len(run.finished)} of {len(run.fits)} "
             f"fits, so it cannot be {purpose}. Choose a run from `somnobench leaderboard`."
         )
 
 
-def _require_one_board(first: Entry, second: Entry) -> None:
+def _require_one_board(first: Run, second: Run) -> None:
     one, other = board_of(first), board_of(second)
     if one.key == other.key:
         return
@@ -76,7 +76,7 @@ def _require_one_board(first: Entry, second: Entry) -> None:
     )
 
 
-def _notes(first: Entry, second: Entry, verdict: Verdict) -> tuple[str, ...]:
+def _notes(first: Run, second: Run, verdict: Verdict) -> tuple[str, ...]:
     subjects, side = len(first.subjects), first.benchmark.side
     notes = []
     if subjects < MIN_SUBJECTS:
@@ -89,51 +89,51 @@ def _notes(first: Entry, second: Entry, verdict: Verdict) -> tuple[str, ...]:
         notes.append(caveats.VALIDATION)
     if first.benchmark.fold_by:
         notes.append(caveats.by_group(first.benchmark.fold_by))
-    for entry in (first, second):
-        if entry.tuned:
+    for run in (first, second):
+        if run.tuned:
             notes.append(
-                f"{entry.name} was tuned on {entry.tuned} of the subjects that it is tested on."
+                f"{run.name} was tuned on {run.tuned} of the subjects that it is tested on."
             )
-        if entry.outdated:
-            notes.append(caveats.outdated([entry.name]))
+        if run.outdated:
+            notes.append(caveats.outdated([run.name]))
     return tuple(notes)
 
 
 def _compare_all(
-    entries: Sequence[Entry], baseline: Entry, metric: str, picked_from: int
+    runs: Sequence[Run], baseline: Run, metric: str, picked_from: int
 ) -> list[Comparison]:
-    """Each entry minus the baseline. The p-values are corrected for their number."""
-    for entry in entries:
-        require_complete(entry, "compared")
+    """Each run minus the baseline. The p-values are corrected for their number."""
+    for run in runs:
+        require_complete(run, "compared")
         require_complete(baseline, "compared")
-        _require_one_board(entry, baseline)
-    runs = [run_of(entry, metric) for entry in entries]
-    baseline_run = run_of(baseline, metric)
-    judged = judge_against(runs, baseline_run, picked_from)
+        _require_one_board(run, baseline)
+    all_scores = [scores_of(run, metric) for run in runs]
+    baseline_scores = scores_of(baseline, metric)
+    judged = judge_against(all_scores, baseline_scores, picked_from)
     return [
         Comparison(
             metric=metric,
-            first=run.score,
-            second=baseline_run.score,
+            first=scores.score,
+            second=baseline_scores.score,
             difference=verdict.difference,
             ci=verdict.ci,
             p_value=verdict.p_value,
-            subjects=run.subjects,
-            split=entry.benchmark.side,
-            simulated=entry.benchmark.simulated,
-            notes=_notes(entry, baseline, verdict),
+            subjects=scores.subjects,
+            split=run.benchmark.side,
+            simulated=run.benchmark.simulated,
+            notes=_notes(run, baseline, verdict),
             scope=verdict.scope,
             to_settle=verdict.to_settle,
             picked_from=picked_from,
             verdict=verdict.outcome,
             weights_verdict=verdict.of_weights,
         )
-        for entry, run, verdict in zip(entries, runs, judged, strict=True)
+        for run, scores, verdict in zip(runs, all_scores, judged, strict=True)
     ]
 
 
-def compare_entries(
-    first: Entry, second: Entry, metric: str | None = None, *, picked_from: int = 1
+def compare_runs(
+    first: Run, second: Run, metric: str | None = None, *, picked_from: int = 1
 ) -> Comparison:
     """By default in the first's own objective.
 
@@ -146,28 +146,28 @@ def compare_entries(
 def compare(
     first: str, second: str, *, metric: str = "macro_f1", workspace: WorkspaceLike = None
 ) -> Comparison:
-    """Two runs of one benchmark, each named by its run id or as STUDY/ENTRY."""
+    """Two runs of one benchmark, each named by its run id or as STUDY/RUN."""
     if metric not in OBJECTIVES:
         raise unknown("metric", metric, OBJECTIVES)
     home = open_workspace(workspace)
-    return compare_entries(find_result(home, first).entry, find_result(home, second).entry, metric)
+    return compare_runs(find_run(home, first).run, find_run(home, second).run, metric)
 
 
-def _compare_winner(winner: Entry, other: Entry, entries: Sequence[Entry]) -> Comparison:
-    """A search's winner minus another of its `entries`, allowing for the pick where it flatters."""
+def _compare_winner(winner: Run, other: Run, runs: Sequence[Run]) -> Comparison:
+    """A search's winner minus another of its `runs`, allowing for the pick where it flatters."""
     picked = winner.benchmark.side == "validation" and winner.trial is not None
-    candidates = sum(entry.trial is not None for entry in entries)
-    return compare_entries(winner, other, picked_from=candidates if picked else 1)
+    candidates = sum(run.trial is not None for run in runs)
+    return compare_runs(winner, other, picked_from=candidates if picked else 1)
 
 
-def winner_verdicts(study: Study, entries: Sequence[Entry]) -> list[str]:
+def winner_verdicts(study: Study, runs: Sequence[Run]) -> list[str]:
     """How a finished search's winner stands to the floor and to the published recipe, in words.
 
     Of an adaptation, what to do.
     """
-    complete = {entry.id: entry for entry in entries if entry.complete}
+    complete = {run.id: run for run in runs if run.complete}
     if study.kind == "adapt" and complete:
-        return answer(ways_table(study, entries))
+        return answer(methods_table(study, runs))
     if study.kind != "search" or study.winner not in complete:
         return []
     winner = complete[study.winner]
@@ -176,29 +176,25 @@ def winner_verdicts(study: Study, entries: Sequence[Entry]) -> list[str]:
         if other == winner.id:
             said.append(f"The winner is {name} itself.")
         elif other in complete:
-            said.append(_compare_winner(winner, complete[other], entries).against(name))
+            said.append(_compare_winner(winner, complete[other], runs).against(name))
     return said
 
 
 def _against_baseline(
-    study: Study, baseline: Entry, entries: Sequence[Entry]
-) -> list[tuple[Entry, Comparison]]:
-    others = [entry for entry in entries if entry.complete and entry is not baseline]
+    study: Study, baseline: Run, runs: Sequence[Run]
+) -> list[tuple[Run, Comparison]]:
+    others = [run for run in runs if run.complete and run is not baseline]
     if study.kind in ("ablate", "adapt"):
-        others = [entry for entry in others if entry.train_subjects == baseline.train_subjects]
+        others = [run for run in others if run.train_subjects == baseline.train_subjects]
         comparisons = _compare_all(others, baseline, baseline.metric, picked_from=1)
         return list(zip(others, comparisons, strict=True))
-    return [
-        (entry, _compare_winner(entry, baseline, entries))
-        for entry in others
-        if entry.id == study.winner
-    ]
+    return [(run, _compare_winner(run, baseline, runs)) for run in others if run.id == study.winner]
 
 
 def _deleted(workspace: Workspace, study: str) -> list[str]:
     """None while MLflow is away: the stored records are all that a table of differences needs."""
     try:
-        return deleted_entries(workspace, study)
+        return deleted_runs(workspace, study)
     except InputError:
         return []
 
@@ -206,22 +202,22 @@ def _deleted(workspace: Workspace, study: str) -> list[str]:
 def differences(study: str, *, workspace: WorkspaceLike = None) -> pd.DataFrame:
     """Each variant of an ablation minus the full model, or a winner minus the published recipe.
 
-    Of an adaptation, each way minus the unchanged model, with the most training subjects.
+    Of an adaptation, each method minus the unchanged model, with the most training subjects.
     `p_value` is corrected for the number of rows (Holm), and for a winner's having been picked on
     the same scores; the intervals are not. A run that was deleted in MLflow has no row, but still
     counts in that number. Other studies give no rows.
     """
     home = open_workspace(workspace)
     record = load_study(home.storage, study)
-    entries = load_entries(home.storage, study)
-    baseline = next((entry for entry in entries if entry.id == record.baseline), None)
+    runs = load_runs(home.storage, study)
+    baseline = next((run for run in runs if run.id == record.baseline), None)
     if baseline is None or not baseline.complete:
         return pd.DataFrame()
     deleted = _deleted(home, study)
     return pd.DataFrame(
         {
-            "entry": entry.id,
-            "variant": entry.variant,
+            "entry": run.id,
+            "variant": run.variant,
             "baseline": baseline.variant,
             "metric": found.metric,
             "score": found.first,
@@ -238,6 +234,6 @@ def differences(study: str, *, workspace: WorkspaceLike = None) -> pd.DataFrame:
             "verdict": found.verdict,
             "weights_verdict": found.weights_verdict,
         }
-        for entry, found in _against_baseline(record, baseline, entries)
-        if entry.id not in deleted and baseline.id not in deleted
+        for run, found in _against_baseline(record, baseline, runs)
+        if run.id not in deleted and baseline.id not in deleted
     )

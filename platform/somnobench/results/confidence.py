@@ -16,7 +16,7 @@ from somnobench.evaluation.calibration import (
 )
 from somnobench.evaluation.metrics import accuracy, interval, kappa
 from somnobench.evaluation.sleep_measures import MINUTES, StageSet, sleep_measures
-from somnobench.records.run import Entry, load_entries, load_entry
+from somnobench.records.run import Run, load_run, load_runs
 from somnobench.storage import Storage
 from somnobench.training.blend import blend_key
 from somnobench.training.predictions import (
@@ -37,18 +37,18 @@ MOST_LENDERS = 10
 SHARES = (0.0, 0.05, 0.1, 0.2)
 
 
-def calibrate_scored(storage: Storage, entry: Entry, fit: Fit) -> Calibration | None:
-    """For a fit, or a blend, among `entry.fits`. None if too few validation subjects can serve."""
+def calibrate_scored(storage: Storage, run: Run, fit: Fit) -> Calibration | None:
+    """For a fit, or a blend, among `run.fits`. None if too few validation subjects can serve."""
     if own := _own(storage, fit):
         return own
-    return _borrowed(storage, _choosers(storage, entry, fit), fit.spec.split.scored)
+    return _borrowed(storage, _choosers(storage, run, fit), fit.spec.split.scored)
 
 
-def calibrate_final(storage: Storage, entry: Entry, fits: Sequence[Fit]) -> Calibration | None:
-    """For the final fit of `entry`, or for its ensemble of `fits`."""
-    if not entry.members and (own := _own(storage, fits[0])):
+def calibrate_final(storage: Storage, run: Run, fits: Sequence[Fit]) -> Calibration | None:
+    """For the final fit of `run`, or for its ensemble of `fits`."""
+    if not run.members and (own := _own(storage, fits[0])):
         return own
-    lender = load_entry(storage, entry.study, entry.origin) if entry.origin else entry
+    lender = load_run(storage, run.study, run.origin) if run.origin else run
     return _borrowed(storage, [lender], fits[0].spec.split.scored)
 
 
@@ -66,36 +66,36 @@ def _own(storage: Storage, fit: Fit) -> Calibration | None:
     return _calibration([sample] if sample else [], "own")
 
 
-def _choosers(storage: Storage, entry: Entry, fit: Fit) -> list[Entry]:
-    """The entries on validation subjects by which a search chose what `fit` trains."""
-    if entry.origin:
-        return [load_entry(storage, entry.study, entry.origin)]
-    if entry.benchmark.protocol != "nested" or entry.benchmark.side != "test":
+def _choosers(storage: Storage, run: Run, fit: Fit) -> list[Run]:
+    """The runs on validation subjects by which a search chose what `fit` trains."""
+    if run.origin:
+        return [load_run(storage, run.study, run.origin)]
+    if run.benchmark.protocol != "nested" or run.benchmark.side != "test":
         return []
-    rivals = load_entries(storage, entry.study)
+    rivals = load_runs(storage, run.study)
     return [rival for rival in rivals if rival.benchmark.side == "validation" and _is(rival, fit)]
 
 
-def _is(entry: Entry, fit: Fit) -> bool:
-    """Whether `fit` is of the entry's recipe, or blends as its ensemble does."""
-    if entry.members:
-        weights = [member.weight for member in entry.members]
-        return blend_key(fit.members, weights, entry.shifts) == fit.key
-    if fit.members or entry.recipe is None:
+def _is(run: Run, fit: Fit) -> bool:
+    """Whether `fit` is of the run's recipe, or blends as its ensemble does."""
+    if run.members:
+        weights = [member.weight for member in run.members]
+        return blend_key(fit.members, weights, run.shifts) == fit.key
+    if fit.members or run.recipe is None:
         return False
-    chosen_on = {"tuned_on": entry.recipe["tuned_on"]}  # a winner's fit lists further subjects
-    return entry.recipe == fit.spec.recipe.model_dump(mode="json") | chosen_on
+    chosen_on = {"tuned_on": run.recipe["tuned_on"]}  # a winner's fit lists further subjects
+    return run.recipe == fit.spec.recipe.model_dump(mode="json") | chosen_on
 
 
 def _borrowed(
-    storage: Storage, lenders: Sequence[Entry], scored: Sequence[str]
+    storage: Storage, lenders: Sequence[Run], scored: Sequence[str]
 ) -> Calibration | None:
     samples = [sample for lender in lenders for sample in _lent(storage, lender, set(scored))]
     return _calibration(samples, "borrowed")
 
 
-def _lent(storage: Storage, lender: Entry, barred: set[str]) -> Iterator[Sample]:
-    """What the entry's fits predicted for validation subjects, if none of `barred` had a part."""
+def _lent(storage: Storage, lender: Run, barred: set[str]) -> Iterator[Sample]:
+    """What the run's fits predicted for validation subjects, if none of `barred` had a part."""
     if not lender.complete:
         return
     is_validation = lender.benchmark.side == "validation"
@@ -150,16 +150,16 @@ class Staged:
         return np.stack([seed.counts(len(self.nights), len(self.kinds.names)) for seed in epochs])
 
 
-def read_staged(storage: Storage, entry: Entry, kinds: StageSet) -> Staged:
+def read_staged(storage: Storage, run: Run, kinds: StageSet) -> Staged:
     places: dict[tuple[str, str], int] = {}
     nights = []
     scorer = []
-    models: list[dict[int, dict[str, float]]] = [{} for _ in range(entry.seeds)]
-    parts: list[list[Epochs]] = [[] for _ in range(entry.seeds)]
-    fits = [load_fit(storage, key) for key in entry.fits]
-    calibrations = [calibrate_scored(storage, entry, fit) for fit in fits]
+    models: list[dict[int, dict[str, float]]] = [{} for _ in range(run.seeds)]
+    parts: list[list[Epochs]] = [[] for _ in range(run.seeds)]
+    fits = [load_fit(storage, key) for key in run.fits]
+    calibrations = [calibrate_scored(storage, run, fit) for fit in fits]
     for index, table in _tables(storage, fits):
-        seed = index % entry.seeds
+        seed = index % run.seeds
         calibration = calibrations[index]
         epochs = _epochs(table, kinds, calibration)
 

@@ -15,7 +15,7 @@ from optuna.distributions import (
 )
 
 from somnobench.evaluation.metrics import METRICS, interval
-from somnobench.records.run import COST_COLUMNS, Entry, Sample, load_entries
+from somnobench.records.run import COST_COLUMNS, Run, Sample, load_runs
 from somnobench.records.study import Study, load_study
 from somnobench.workspace import WorkspaceLike, open_workspace
 
@@ -209,45 +209,45 @@ class _Observation(NamedTuple):
     score: float
 
 
-def _trial_row(entry: Entry, sample: Sample) -> dict[str, Any]:
+def _trial_row(run: Run, sample: Sample) -> dict[str, Any]:
     return {
-        "entry": entry.id,
+        "entry": run.id,
         "search": sample.search,
         "number": sample.number,
-        "model": entry.model,
-        "state": entry.state,
-        "score": entry.validation.get(entry.metric, np.nan),
-        "first_fold": entry.steps[0] if entry.steps else np.nan,
-        "fits": len(entry.finished),
-        **{name: entry.cost.get(name, np.nan) for name in COST_COLUMNS.values()},
-        "seconds": entry.seconds,
-        "clock": entry.clock,
+        "model": run.model,
+        "state": run.state,
+        "score": run.validation.get(run.metric, np.nan),
+        "first_fold": run.steps[0] if run.steps else np.nan,
+        "fits": len(run.finished),
+        **{name: run.cost.get(name, np.nan) for name in COST_COLUMNS.values()},
+        "seconds": run.seconds,
+        "clock": run.clock,
         "params": sample.params,
-        "error": entry.error,
+        "error": run.error,
     }
 
 
-def _common_scores(candidates: Sequence[Entry]) -> np.ndarray:
+def _common_scores(candidates: Sequence[Run]) -> np.ndarray:
     """Of one search's candidates, each on the fits that all got through, less their mean.
 
     Later fits are left out, since only the strong reach them. A candidate that was stopped within
     its first fit counts as the worst.
     """
-    scored = [entry for entry in candidates if entry.steps]
+    scored = [run for run in candidates if run.steps]
     if not scored:
         return np.zeros(len(candidates))
-    last = min(len(entry.steps) for entry in scored) - 1
-    worst = min(entry.steps[last] for entry in scored)
-    scores = np.array([entry.steps[last] if entry.steps else worst for entry in candidates])
+    last = min(len(run.steps) for run in scored) - 1
+    worst = min(run.steps[last] for run in scored)
+    scores = np.array([run.steps[last] if run.steps else worst for run in candidates])
     return scores - scores.mean()
 
 
-def _observations(entries: Sequence[Entry]) -> list[_Observation]:
+def _observations(runs: Sequence[Run]) -> list[_Observation]:
     """The published recipe is none: it need not lie in the space."""
-    searches: dict[str, list[tuple[Entry, Sample]]] = {}
-    for entry in entries:
-        if entry.trial and entry.state in ("finished", "pruned") and entry.variant != "published":
-            searches.setdefault(entry.trial.search, []).append((entry, entry.trial))
+    searches: dict[str, list[tuple[Run, Sample]]] = {}
+    for run in runs:
+        if run.trial and run.state in ("finished", "pruned") and run.variant != "published":
+            searches.setdefault(run.trial.search, []).append((run, run.trial))
     observations: list[_Observation] = []
     for pairs in searches.values():
         candidates, samples = zip(*pairs, strict=True)
@@ -308,39 +308,39 @@ def pareto_front(trials: pd.DataFrame, costs: Sequence[str]) -> pd.DataFrame:
     return complete[~beaten].sort_values("score", ascending=False, ignore_index=True)
 
 
-def _score_row(entry: Entry) -> dict[str, Any]:
-    estimate = interval(METRICS[entry.metric], entry.matrices())
+def _score_row(run: Run) -> dict[str, Any]:
+    estimate = interval(METRICS[run.metric], run.matrices())
     return {
-        "model": entry.model,
-        "size": entry.size,
-        "variant": entry.variant,
-        "tuned_on_test": entry.tuned,
-        "metric": entry.metric,
+        "model": run.model,
+        "size": run.size,
+        "variant": run.variant,
+        "tuned_on_test": run.tuned,
+        "metric": run.metric,
         "score": estimate.value,
         "ci": [estimate.low, estimate.high],
-        "train_subjects": entry.train_subjects,
+        "train_subjects": run.train_subjects,
     }
 
 
 def insights(study: str, *, workspace: WorkspaceLike = None) -> Insights:
     storage = open_workspace(workspace).storage
     record = load_study(storage, study)
-    entries = load_entries(storage, study)
+    runs = load_runs(storage, study)
 
-    trials = pd.DataFrame([_trial_row(entry, entry.trial) for entry in entries if entry.trial])
-    observations = _observations(entries)
+    trials = pd.DataFrame([_trial_row(run, run.trial) for run in runs if run.trial])
+    observations = _observations(runs)
     shares, withheld = _importance(observations) if len(trials) else ({}, "")
     has_front = len(trials) and record.definition.protocol != "nested"
 
-    complete = [entry for entry in entries if entry.complete]
-    curve = [{**_score_row(entry), "entry": entry.id} for entry in complete if entry.train_subjects]
-    audited = [entry for entry in complete if entry.audit is not None]
+    complete = [run for run in runs if run.complete]
+    curve = [{**_score_row(run), "entry": run.id} for run in complete if run.train_subjects]
+    audited = [run for run in complete if run.audit is not None]
     return Insights(
         trials=trials,
         importance=pd.DataFrame(shares.items(), columns=["setting", "importance"]),
         effects=_effects(observations),
         pareto=pareto_front(trials, cost_columns(record)) if has_front else pd.DataFrame(),
         learning_curve=pd.DataFrame(curve),
-        audit=pd.DataFrame([{**_score_row(entry), "inflation": entry.audit} for entry in audited]),
+        audit=pd.DataFrame([{**_score_row(run), "inflation": run.audit} for run in audited]),
         importance_withheld=withheld,
     )

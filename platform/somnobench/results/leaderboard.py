@@ -8,17 +8,19 @@ from somnobench.data.dataset import dataset_names
 from somnobench.errors import InputError, unknown
 from somnobench.evaluation.metrics import OBJECTIVES
 from somnobench.results.mlflow_pages import describe
-from somnobench.results.ranking import rank_holdings, study_scorecards
-from somnobench.tracking.mlflow_runs import Holding
-from somnobench.tracking.runs import study_holdings, unless_asked_for, warn_of_deletions
+from somnobench.results.ranking import rank_studies, study_scorecards
+from somnobench.tracking.mlflow_runs import MlflowStudy
+from somnobench.tracking.runs import mlflow_studies_of, unless_asked_for, warn_of_deletions
 from somnobench.workspace import Workspace, WorkspaceLike, open_workspace
 
 
-def _readable(home: Workspace, holdings: list[Holding], asked: str | None) -> Iterator[Holding]:
-    for holding in holdings:
-        with unless_asked_for(holding.study.name, asked):
-            study_scorecards(home.storage, holding.study.name)
-            yield holding
+def _readable(
+    home: Workspace, mlflow_studies: list[MlflowStudy], asked: str | None
+) -> Iterator[MlflowStudy]:
+    for mlflow_study in mlflow_studies:
+        with unless_asked_for(mlflow_study.study.name, asked):
+            study_scorecards(home.storage, mlflow_study.study.name)
+            yield mlflow_study
 
 
 def leaderboard(
@@ -38,10 +40,10 @@ def leaderboard(
         raise unknown("metric", str(metric), OBJECTIVES)
     if data is not None and data not in dataset_names(home.storage):
         raise unknown("dataset", data, dataset_names(home.storage))
-    holdings = study_holdings(home, data, study)
-    warn_of_deletions(holdings, one_study=study is not None)
-    describe(home, holdings)
+    mlflow_studies = mlflow_studies_of(home, data, study)
+    warn_of_deletions(mlflow_studies, one_study=study is not None)
+    describe(home, mlflow_studies)
     try:
-        return rank_holdings(home.storage, holdings, metric)
-    except InputError:  # only now is it worth a second pass over all entries
-        return rank_holdings(home.storage, list(_readable(home, holdings, study)), metric)
+        return rank_studies(home.storage, mlflow_studies, metric)
+    except InputError:  # only now is it worth a second pass over all runs
+        return rank_studies(home.storage, list(_readable(home, mlflow_studies, study)), metric)

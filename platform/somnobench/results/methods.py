@@ -7,7 +7,7 @@ from importlib.resources import files
 
 from somnobench.data.dataset import Dataset, dataset_names, load_dataset
 from somnobench.errors import skip_unreadable
-from somnobench.records.run import Entry, load_entries
+from somnobench.records.run import Run, load_runs
 from somnobench.records.study import Study
 from somnobench.storage import Storage
 from somnobench_dashboards.caveats import by_group
@@ -67,16 +67,16 @@ _STATISTICS = (
 )
 
 
-def known_entries() -> dict[str, str]:
+def known_runs() -> dict[str, str]:
     """The text of each, by its key."""
     text = files(__package__).joinpath("references.bib").read_text("utf-8")
     found = re.finditer(r"^@\w+\{(?P<key>\w+),$.*?^\}$", text, re.MULTILINE | re.DOTALL)
-    return {entry["key"]: entry[0] for entry in found}
+    return {run["key"]: run[0] for run in found}
 
 
-def _of_models(entries: Sequence[Entry]) -> Iterator[str]:
-    for entry in entries:
-        recipes = [entry.recipe] if entry.recipe else [each.recipe for each in entry.members]
+def _of_models(runs: Sequence[Run]) -> Iterator[str]:
+    for run in runs:
+        recipes = [run.recipe] if run.recipe else [each.recipe for each in run.members]
         for recipe in recipes:
             model = recipe["model"]
             if model in PAPERS:
@@ -112,15 +112,15 @@ def _datasets(storage: Storage, study: Study) -> list[Dataset]:
 
 
 def _of_study(storage: Storage, study: Study) -> Iterator[str]:
-    entries = load_entries(storage, study.name)
-    yield from _of_models(entries)
+    runs = load_runs(storage, study.name)
+    yield from _of_models(runs)
     for dataset in _datasets(storage, study):
         yield from _of_dataset(dataset)
     if study.kind == "search":
         yield "akiba2019optuna"
         if study.definition.sampler in _SAMPLER_PAPERS:
             yield _SAMPLER_PAPERS[study.definition.sampler]
-        if any(entry.members for entry in entries):
+        if any(run.members for run in runs):
             yield "caruana2004ensemble"
     yield "liaw2018tune"
 
@@ -139,7 +139,7 @@ def _somnobench(studies: Sequence[Study]) -> str:
 def references(storage: Storage, studies: Sequence[Study]) -> str:
     """Somnobench first, then the models, datasets, methods and libraries, each once."""
     used = {_AGREEMENT, *(key for study in studies for key in _of_study(storage, study))}
-    cited = [text for key, text in known_entries().items() if key in used]
+    cited = [text for key, text in known_runs().items() if key in used]
     return "\n\n".join([_somnobench(studies), *cited]) + "\n"
 
 
@@ -148,8 +148,8 @@ def _each_once(names: Iterable[str]) -> str:
     return listing(distinct, len(distinct))
 
 
-def _data(dataset: Dataset, entries: Sequence[Entry]) -> list[str]:
-    used = {channel for entry in entries if entry.recipe for channel in entry.recipe["channels"]}
+def _data(dataset: Dataset, runs: Sequence[Run]) -> list[str]:
+    used = {channel for run in runs if run.recipe for channel in run.recipe["channels"]}
     channels = [channel for channel in dataset.channels if channel in used or not used]
     if dataset.features:
         inputs = f"tables of {plural(len(dataset.features_of(channels)), 'feature')}"
@@ -176,30 +176,32 @@ def _data(dataset: Dataset, entries: Sequence[Entry]) -> list[str]:
     ]
 
 
-def _sampling(study: Study, candidates: Sequence[Entry]) -> str:
+def _sampling(study: Study, candidates: Sequence[Run]) -> str:
     definition = study.definition
     goal = f"maximise validation {LABELS[definition.metric]}"
     if definition.minimize:
         goal += f" and minimise {listing(definition.minimize)}"
     if definition.max_params:
         goal += f", with at most {definition.max_params:,} parameters"
-    states = Counter(entry.state for entry in candidates)
+    states = Counter(run.state for run in candidates)
     fates = [f"{states['finished']:,} finished"]
     if states["pruned"]:
-        fates.append(f"{states['pruned']:,} were stopped early by {_PRUNERS[definition.pruner]}")
+        fates.append(
+            f"{states['pruned']:,} were stopped early by {_PRUNERS[str(definition.pruner)]}"
+        )
     if states["failed"]:
         fates.append(f"{states['failed']:,} failed")
     return (
-        f"We drew {plural(len(candidates), 'candidate')} by {_SAMPLERS[definition.sampler]} "
+        f"We drew {plural(len(candidates), 'candidate')} by {_SAMPLERS[str(definition.sampler)]} "
         f"(seed {definition.sampler_seed}) to {goal}; {listing(fates)}."
     )
 
 
-def _search(study: Study, entries: Sequence[Entry]) -> list[str]:
-    candidates = [entry for entry in entries if entry.trial]
-    tested = (entry for entry in entries if entry.benchmark.side == "test" and entry.complete)
-    test = next((entry.benchmark.description for entry in tested), None)
-    roles = {entry.role for entry in entries if entry.complete}
+def _search(study: Study, runs: Sequence[Run]) -> list[str]:
+    candidates = [run for run in runs if run.trial]
+    tested = (run for run in runs if run.benchmark.side == "test" and run.complete)
+    test = next((run.benchmark.description for run in tested), None)
+    roles = {run.role for run in runs if run.complete}
     said = [_sampling(study, candidates)]
     if "floor" in roles:
         said.append("Untuned boosted trees (features-gbt) were scored on the same folds.")
@@ -227,20 +229,18 @@ def _search(study: Study, entries: Sequence[Entry]) -> list[str]:
     return said
 
 
-def _comparison(study: Study, entries: Sequence[Entry]) -> list[str]:
-    rows = [
-        {"model": entry.model, "size": entry.size, "variant": entry.variant} for entry in entries
-    ]
+def _comparison(study: Study, runs: Sequence[Run]) -> list[str]:
+    rows = [{"model": run.model, "size": run.size, "variant": run.variant} for run in runs]
     if study.kind == "ablate":
-        what = f"{plural(len(entries), 'variant')} of {_each_once(map(model_name, rows))}"
+        what = f"{plural(len(runs), 'variant')} of {_each_once(map(model_name, rows))}"
     else:
         what = _each_once(map(run_name, rows))
-    protocols = dict.fromkeys(entry.benchmark.description for entry in entries)
+    protocols = dict.fromkeys(run.benchmark.description for run in runs)
     said = [f"We evaluated {what} as follows: {'; '.join(protocols)}."]
-    if sources := [source.name for source in study.kit.sources.values()]:
+    if sources := [source.name for source in study.snapshot.sources.values()]:
         which = "All but from-nothing" if study.kind == "adapt" else "Training"
         said.append(f"{which} started from the weights of {_each_once(sources)}.")
-    if tuned := [f"{entry.model} {entry.variant}" for entry in entries if entry.tuned]:
+    if tuned := [f"{run.model} {run.variant}" for run in runs if run.tuned]:
         said.append(f"Some test subjects had been used to tune {_each_once(tuned)}.")
     return said
 
@@ -261,12 +261,12 @@ def _splitting(study: Study) -> list[str]:
     return said
 
 
-def _training(study: Study, entries: Sequence[Entry]) -> str:
+def _training(study: Study, runs: Sequence[Run]) -> str:
     definition = study.definition
     first, count = definition.seed, definition.seeds
     seeds = f"{count} seeds ({first} to {first + count - 1})"
     details = [f"with one seed ({first})" if count == 1 else f"with {seeds}"]
-    if any(entry.fold_seeds and any(entry.folds) for entry in entries):
+    if any(run.fold_seeds and any(run.folds) for run in runs):
         details.append("from which each fold derived its own")
     if definition.passes:
         details.append(f"for at most {plural(definition.passes, 'pass')} in each phase")
@@ -277,17 +277,17 @@ def _training(study: Study, entries: Sequence[Entry]) -> str:
     return f"Each {each} was trained (networks in {study.precision}) {', '.join(details)}."
 
 
-def methods(study: Study, dataset: Dataset, entries: Sequence[Entry]) -> str:
-    design = _search(study, entries) if study.kind == "search" else _comparison(study, entries)
+def methods(study: Study, dataset: Dataset, runs: Sequence[Run]) -> str:
+    design = _search(study, runs) if study.kind == "search" else _comparison(study, runs)
     pooling = "Scores pool the epochs of all scored subjects"
     if study.definition.seeds > 1:
         pooling += " and average the seeds, where several"
     versions = [f"{name} {version}" for name, version in study.versions.items()]
     said = [
-        *_data(dataset, entries),
+        *_data(dataset, runs),
         *design,
         *_splitting(study),
-        _training(study, entries),
+        _training(study, runs),
         f"{pooling}.",
         _STATISTICS,
         f"Software: {', '.join(versions)}.",

@@ -9,16 +9,16 @@ from typing import NamedTuple
 import pandas as pd
 
 from somnobench.errors import InputError
-from somnobench.records.run import Entry, load_entries
+from somnobench.records.run import Run, load_runs
 from somnobench.records.study import Study
 from somnobench.results.answer import score_in_words, study_answer
 from somnobench.results.compare import differences
-from somnobench.results.ranking import rank_holdings
+from somnobench.results.ranking import rank_studies
 from somnobench.storage import digest
 from somnobench.tracking.client import (
     LONGEST,
-    about_entry,
     about_experiment,
+    about_run,
     about_study,
     code_block,
     link,
@@ -28,9 +28,8 @@ from somnobench.tracking.client import (
     study_runs,
     to_repeat,
 )
-from somnobench.tracking.mlflow_runs import ANSWER, DESCRIBED, PARENT, Holding
-from somnobench.tracking.run_files import log_files
-from somnobench.tracking.run_store import Change, RunStore, open_store
+from somnobench.tracking.mlflow_runs import ANSWER, DESCRIBED, PARENT, MlflowStudy
+from somnobench.tracking.run_store import Change, RunStore
 from somnobench.workspace import Workspace
 from somnobench_dashboards import caveats, verdicts
 from somnobench_dashboards.artifacts import Interval, intervals_svg
@@ -166,11 +165,11 @@ def study_page(board: pd.DataFrame, differences: pd.DataFrame, run: str, room: i
     return Page(_fitted(sections, images, room), files)
 
 
-def _inputs(holding: Holding) -> str:
+def _inputs(mlflow_study: MlflowStudy) -> str:
     """A digest of all that can change a study's descriptions."""
-    study = holding.study
+    study = mlflow_study.study
     versions = [WORDING, RESULTS_VERSION, dict(CORRECTIONS)]
-    return digest([versions, study.state, study.updated, holding.live_entries])
+    return digest([versions, study.state, study.updated, mlflow_study.live_runs])
 
 
 def _standing(row: Row, rivals: int) -> str:
@@ -185,28 +184,28 @@ def _standing(row: Row, rivals: int) -> str:
     return f"{said}, and {clause}: p {p_value(row['p_value'])}. {verdicts.scope_note([row])}"
 
 
-def _verdict(study: Study, entry: Entry, standing: str) -> str:
-    progress = f"after {len(entry.finished)} of {plural(len(entry.fits), 'fit')}"
-    if entry.state == "failed":
-        return f"It failed {progress}: {(entry.error or '')[:_LONGEST_ERROR]}"
-    if entry.state == "pruned":
+def _verdict(study: Study, run: Run, standing: str) -> str:
+    progress = f"after {len(run.finished)} of {plural(len(run.fits), 'fit')}"
+    if run.state == "failed":
+        return f"It failed {progress}: {(run.error or '')[:_LONGEST_ERROR]}"
+    if run.state == "pruned":
         return f"It was pruned {progress}, since it lagged behind. It is not ranked."
-    if not entry.complete:
+    if not run.complete:
         return f"It was stopped {progress}. The command below resumes it."
-    sentences = [f"It has {score_in_words(entry)}.", standing]
-    if entry.id == study.winner:
+    sentences = [f"It has {score_in_words(run)}.", standing]
+    if run.id == study.winner:
         sentences.append("It is the study's winner.")
-    if entry.benchmark.side == "validation":
+    if run.benchmark.side == "validation":
         sentences.append(caveats.VALIDATION)
     return " ".join(filter(None, sentences))
 
 
-def _describe_study(workspace: Workspace, store: RunStore, holding: Holding) -> None:
-    study = holding.study
-    parent = holding.runs[PARENT]
-    entries = load_entries(workspace.storage, study.name)
-    board = rank_holdings(workspace.storage, [holding])
-    answer = study_answer(study, entries, workspace.storage)
+def _describe_study(workspace: Workspace, store: RunStore, mlflow_study: MlflowStudy) -> None:
+    study = mlflow_study.study
+    parent = mlflow_study.runs[PARENT]
+    runs = load_runs(workspace.storage, study.name)
+    board = rank_studies(workspace.storage, [mlflow_study])
+    answer = study_answer(study, runs, workspace.storage)
     head = [f"**{markdown_text(answer)}**", about_study(study), to_repeat(study)]
     room = LONGEST - len("\n\n".join([*head, ""]))
     page = study_page(board, differences(study.name, workspace=workspace), parent.id, room)
@@ -219,22 +218,21 @@ def _describe_study(workspace: Workspace, store: RunStore, holding: Holding) -> 
         for row in board.to_dict("records"):
             standings[row["entry"]] = _standing(row, rivals[row["benchmark"]])
     study_link = link(study.name, parent.experiment_id, parent.id)
-    for entry in entries:
-        if run := holding.live(entry.id):
-            verdict = markdown_text(_verdict(study, entry, standings.get(entry.id, "")))
-            about = about_entry(entry, study_link)
-            texts[run.id] = "\n\n".join([about, verdict, to_repeat(study)])
-            if entry.tuned:  # the release that copied it may not have known
-                key = entry.benchmark.key + entry.apart
-                flags[run.id] = {"benchmark": key, "tuned_on_test": "true"}
+    for run in runs:
+        if mlflow_run := mlflow_study.live(run.id):
+            verdict = markdown_text(_verdict(study, run, standings.get(run.id, "")))
+            about = about_run(run, study_link)
+            texts[mlflow_run.id] = "\n\n".join([about, verdict, to_repeat(study)])
+            if run.tuned:  # the release that copied it may not have known
+                key = run.benchmark.key + run.apart
+                flags[mlflow_run.id] = {"benchmark": key, "tuned_on_test": "true"}
 
     with reaching("MLflow", workspace.tracking_uri):
-        log_files(workspace, store, parent.id, page.files)
-        with store.together():
-            for run_id, text in texts.items():
-                tags = note_tags(store.tags(run_id), text) | flags.get(run_id, {})
-                store.write(run_id, Change(tags=tags))
-            store.write(parent.id, Change(tags={ANSWER: answer, DESCRIBED: _inputs(holding)}))
+        store.log_files(parent.id, page.files)
+        for run_id, text in texts.items():
+            tags = note_tags(store.tags(run_id), text) | flags.get(run_id, {})
+            store.write(run_id, Change(tags=tags))
+        store.write(parent.id, Change(tags={ANSWER: answer, DESCRIBED: _inputs(mlflow_study)}))
 
 
 def describe_experiment(workspace: Workspace, store: RunStore, experiment: str, data: str) -> None:
@@ -248,30 +246,31 @@ def describe_experiment(workspace: Workspace, store: RunStore, experiment: str, 
             name = link(tags["study"], experiment, run.info.run_id)
             paragraphs.append(f"{name}: {markdown_text(tags[ANSWER])}")
             paragraphs.append(code_block(tags["command"]))
-        with store.together():
-            tags = note_tags(store.experiment_tags(experiment), "\n\n".join(paragraphs))
-            store.tag_experiment(experiment, tags)
+        tags = note_tags(store.experiment_tags(experiment), "\n\n".join(paragraphs))
+        store.tag_experiment(experiment, tags)
 
 
-def _needs_describing(holding: Holding) -> bool:
-    parent = holding.live(PARENT)
-    return bool(parent and not holding.lags and parent.tags.get(DESCRIBED) != _inputs(holding))
+def _needs_describing(mlflow_study: MlflowStudy) -> bool:
+    parent = mlflow_study.live(PARENT)
+    return bool(
+        parent and not mlflow_study.lags and parent.tags.get(DESCRIBED) != _inputs(mlflow_study)
+    )
 
 
-def describe(workspace: Workspace, holdings: Sequence[Holding]) -> None:
+def describe(workspace: Workspace, mlflow_studies: Sequence[MlflowStudy]) -> None:
     """Writes the descriptions that are out of date. Who may only read goes without them."""
-    stale = list(filter(_needs_describing, holdings))
+    stale = list(filter(_needs_describing, mlflow_studies))
     if not stale:
         return
     with reaching("MLflow", workspace.tracking_uri):
-        store = open_store(workspace)
+        store = RunStore(workspace)
     datasets = {}  # by experiment
-    for holding in stale:
+    for mlflow_study in stale:
         try:
-            _describe_study(workspace, store, holding)
-            datasets[holding.runs[PARENT].experiment_id] = holding.study.dataset
+            _describe_study(workspace, store, mlflow_study)
+            datasets[mlflow_study.runs[PARENT].experiment_id] = mlflow_study.study.dataset
         except InputError as error:
-            log.info("The study %s keeps its descriptions. %s", holding.study.name, error)
+            log.info("The study %s keeps its descriptions. %s", mlflow_study.study.name, error)
     for experiment, dataset in datasets.items():
         try:
             describe_experiment(workspace, store, experiment, dataset)

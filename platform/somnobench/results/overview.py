@@ -6,10 +6,10 @@ from collections.abc import Sequence
 import pandas as pd
 
 from somnobench.errors import InputError
-from somnobench.records.removal import tombstone_file, unfinished_removal
-from somnobench.records.run import Entry, load_entries
+from somnobench.records.removal import StudyRemoval, unfinished_removal
+from somnobench.records.run import Run, load_runs
 from somnobench.records.study import Study, load_study, study_names
-from somnobench.results.boards import is_ranked, run_of
+from somnobench.results.boards import is_ranked, scores_of
 from somnobench.results.status import status_of
 from somnobench.workspace import Workspace, WorkspaceLike, open_workspace
 
@@ -33,23 +33,23 @@ _EMPTY_ROW: dict[str, object] = {
 }
 
 
-def _score(entry: Entry) -> float:
-    return run_of(entry, entry.metric).score
+def _score(run: Run) -> float:
+    return scores_of(run, run.metric).score
 
 
-def _best(study: Study, entries: Sequence[Entry]) -> Entry | None:
+def _best(study: Study, runs: Sequence[Run]) -> Run | None:
     """The winner. Without one the highest score, on validation subjects if any is."""
-    ranked = {entry.id: entry for entry in entries if is_ranked(entry)}
+    ranked = {run.id: run for run in runs if is_ranked(run)}
     if study.state == "finished" and study.winner in ranked:
         return ranked[study.winner]
-    validated = [entry for entry in ranked.values() if entry.benchmark.side == "validation"]
+    validated = [run for run in ranked.values() if run.benchmark.side == "validation"]
     return max(validated or ranked.values(), key=_score, default=None)
 
 
 def _facts(home: Workspace, name: str) -> dict[str, object]:
     study = load_study(home.storage, name)
-    entries = load_entries(home.storage, name)
-    status = status_of(home, study, entries)
+    runs = load_runs(home.storage, name)
+    status = status_of(home, study, runs)
     facts: dict[str, object] = {
         "kind": study.kind,
         "dataset": study.dataset,
@@ -59,11 +59,11 @@ def _facts(home: Workspace, name: str) -> dict[str, object]:
         "unit": status.unit,
         "seconds_left": status.seconds_left,
         "metric": study.definition.metric,
-        "simulated": any(entry.benchmark.simulated for entry in entries),
+        "simulated": any(run.benchmark.simulated for run in runs),
         "created": study.created,
         "age_seconds": time.time() - study.created,
     }
-    if best := _best(study, entries):
+    if best := _best(study, runs):
         facts.update(best=best.id, score=_score(best), split=best.benchmark.side)
     return facts
 
@@ -76,7 +76,7 @@ def list_studies(*, workspace: WorkspaceLike = None) -> pd.DataFrame:
     rows = []
     for name in storage.names("studies"):
         row = _EMPTY_ROW | {"study": name}
-        if storage.exists(tombstone_file(name)):
+        if storage.exists(StudyRemoval.file(name)):
             rows.append(row | {"state": "removing", "problem": unfinished_removal(name)})
         elif name in whole:
             try:

@@ -22,13 +22,13 @@ from somnobench.evaluation.metrics import (
     intervals,
     pseudovalues,
 )
-from somnobench.evaluation.verdicts import Run, judge_ranking, undecided
-from somnobench.records.run import Entry, load_entries, load_entry
+from somnobench.evaluation.verdicts import RunScores, judge_ranking, undecided
+from somnobench.records.run import Run, load_run, load_runs
 from somnobench.records.study import load_study, study_names
 from somnobench.results.boards import board_of, description_of, is_ranked
 from somnobench.storage import Storage, digest, replacing
-from somnobench.tracking.mlflow_runs import Holding
-from somnobench.tracking.runs import Result
+from somnobench.tracking.mlflow_runs import MlflowStudy
+from somnobench.tracking.runs import ListedRun
 from somnobench_models.versions import results_version
 
 T = TypeVar("T")
@@ -42,14 +42,14 @@ Columns = dict[str, Any]
 
 @cache
 def _code() -> str:
-    """Changes with any edit or upgrade of the code that reads, scores and judges entries."""
+    """Changes with any edit or upgrade of the code that reads, scores and judges runs."""
     package = Path(somnobench.__file__).parent
     folders = ("evaluation", "results", "tracking")
     files = sorted(file for folder in folders for file in (package / folder).glob("*.py"))
     return digest(b"".join(file.read_bytes() for file in files))
 
 
-def remembered(storage: Storage, slot: list[str], inputs: str, compute: Callable[[], T]) -> T:
+def cached(storage: Storage, slot: list[str], inputs: str, compute: Callable[[], T]) -> T:
     """What `compute` gives, which must be plain data. `inputs` is a digest of all that it reads.
 
     A slot holds its latest value only. One that is damaged, or cannot be written, costs only time.
@@ -86,9 +86,9 @@ class Scorecard(TypedDict):
     fold_seeds: bool
 
 
-def run_on(card: Scorecard, metric: str) -> Run:
+def run_on(card: Scorecard, metric: str) -> RunScores:
     values = np.frombuffer(base64.b64decode(card["values"][metric]))
-    return Run(
+    return RunScores(
         values=values.reshape(card["row"]["seeds"], -1),
         folds=tuple(card["folds"]),
         first_seed=card["first_seed"],
@@ -96,79 +96,79 @@ def run_on(card: Scorecard, metric: str) -> Run:
     )
 
 
-def _row(entry: Entry, board: str, scores: dict[str, Any]) -> dict[str, Any]:
-    benchmark = entry.benchmark
+def _row(run: Run, board: str, scores: dict[str, Any]) -> dict[str, Any]:
+    benchmark = run.benchmark
     return {
         "rank": None,
         "run_id": None,
-        "study": entry.study,
-        "model": entry.model,
-        "variant": entry.variant,
-        "size": entry.size,
+        "study": run.study,
+        "model": run.model,
+        "variant": run.variant,
+        "size": run.size,
         "split": benchmark.side,
         **scores,
         "metric": None,
-        "seeds": entry.seeds,
+        "seeds": run.seeds,
         "seed_sd": None,
-        "subjects": len(entry.subjects),
-        "too_few_subjects": len(entry.subjects) < MIN_SUBJECTS,
-        "tuned_on_test": entry.tuned,
-        **entry.cost,
-        "seconds": entry.seconds,
-        "entry": entry.id,
+        "subjects": len(run.subjects),
+        "too_few_subjects": len(run.subjects) < MIN_SUBJECTS,
+        "tuned_on_test": run.tuned,
+        **run.cost,
+        "seconds": run.seconds,
+        "entry": run.id,
         "experiment_id": None,
         "dataset": benchmark.dataset,
         "simulated": benchmark.simulated,
         "public": benchmark.public,
         "protocol": benchmark.protocol,
         "fold_by": benchmark.fold_by,
-        "benchmark": board + entry.apart,
-        "description": description_of(entry),
+        "benchmark": board + run.apart,
+        "description": description_of(run),
         **dict.fromkeys(("p_value", "tied", "times_scored", "scope", "to_settle")),
         **dict.fromkeys(("verdict", "weights_verdict")),
-        "role": entry.role,
-        "members": len(entry.members) or 1,
+        "role": run.role,
+        "members": len(run.members) or 1,
         "outdated": None,
     }
 
 
-def _score_together(entries: Sequence[Entry]) -> Iterator[Scorecard]:
+def _score_together(runs: Sequence[Run]) -> Iterator[Scorecard]:
     """They have the same numbers of seeds and of subjects."""
-    matrices = np.stack([entry.matrices() for entry in entries])
+    matrices = np.stack([run.matrices() for run in runs])
     by_seed = all_scores(matrices.sum(2))
     columns = {name: scores.mean(1).tolist() for name, scores in by_seed.items()}
     values = {name: pseudovalues(metric, matrices) for name, metric in METRICS.items()}
     for name, metric in METRICS.items():
         columns[f"{name}_ci"] = intervals(metric, by_seed[name], values[name]).tolist()
-    for index, entry in enumerate(entries):
-        board = board_of(entry)
+    for index, run in enumerate(runs):
+        board = board_of(run)
         own = {name: values[name][index] for name in OBJECTIVES}
         seed_sd = dict.fromkeys(OBJECTIVES, np.nan)
-        if entry.seeds > 1:
+        if run.seeds > 1:
             seed_sd = {name: float(by_seed[name][index].std(ddof=1)) for name in OBJECTIVES}
         is_test = board.side == "test"
-        size = entry.train_subjects or np.inf
+        size = run.train_subjects or np.inf
         place = [board.dataset, board.fingerprint, board.protocol, is_test, size, board.splits]
         yield Scorecard(
-            row=_row(entry, board.key, {name: column[index] for name, column in columns.items()}),
-            place=[*place, entry.tuned],
-            objective=entry.metric,
-            versions=entry.versions,
+            row=_row(run, board.key, {name: column[index] for name, column in columns.items()}),
+            place=[*place, run.tuned],
+            objective=run.metric,
+            versions=run.versions,
             score={name: float(own[name].mean()) for name in own},
             seed_sd=seed_sd,
             values={name: base64.b64encode(own[name].tobytes()).decode() for name in own},
-            folds=entry.folds,
-            first_seed=entry.first_seed,
-            fold_seeds=entry.fold_seeds,
+            folds=run.folds,
+            first_seed=run.first_seed,
+            fold_seeds=run.fold_seeds,
         )
 
 
-def scorecards(entries: Sequence[Entry]) -> list[Scorecard]:
+def scorecards(runs: Sequence[Run]) -> list[Scorecard]:
     """Of those that are ranked, in the same order."""
-    ranked = list(filter(is_ranked, entries))
+    ranked = list(filter(is_ranked, runs))
     by_shape = defaultdict(list)
-    for index, entry in enumerate(ranked):
-        by_shape[entry.seeds, len(entry.subjects)].append(index)
+    for index, run in enumerate(ranked):
+        by_shape[run.seeds, len(run.subjects)].append(index)
     cards: dict[int, Scorecard] = {}
     for (seeds, subjects), indices in by_shape.items():
         step = max(1, _MOST_MATRICES // (seeds * subjects))
@@ -179,7 +179,7 @@ def scorecards(entries: Sequence[Entry]) -> list[Scorecard]:
     return [cards[index] for index in range(len(ranked))]
 
 
-def _digest_of_entries(storage: Storage, study: str) -> str:
+def _digest_of_runs(storage: Storage, study: str) -> str:
     """Of their bytes: neither a file's size nor its time is sure to show a change."""
     folder = f"{storage.url}/studies/{study}/entries"
     digests = {}
@@ -191,15 +191,15 @@ def _digest_of_entries(storage: Storage, study: str) -> str:
 
 def study_scorecards(storage: Storage, study: str) -> list[Scorecard]:
     def compute() -> list[Scorecard]:
-        return scorecards(load_entries(storage, study))
+        return scorecards(load_runs(storage, study))
 
-    if storage.is_remote:  # fetching the entries is the cost there, and the digest needs them too
+    if storage.is_remote:  # fetching the runs is the cost there, and the digest needs them too
         return compute()
     try:
-        inputs = _digest_of_entries(storage, study)
+        inputs = _digest_of_runs(storage, study)
     except OSError:  # the storage tells what is wrong, in its own words
         return compute()
-    return remembered(storage, ["scorecards", study], inputs, compute)
+    return cached(storage, ["scorecards", study], inputs, compute)
 
 
 class _Listed(NamedTuple):
@@ -208,7 +208,7 @@ class _Listed(NamedTuple):
     card: Scorecard
 
 
-def _tested_entries(storage: Storage) -> Iterator[Entry]:
+def _tested_runs(storage: Storage) -> Iterator[Run]:
     """Of all studies, whether or not their runs were deleted."""
     for study in study_names(storage):
         with skip_unreadable("study", study):
@@ -216,19 +216,19 @@ def _tested_entries(storage: Storage) -> Iterator[Entry]:
             for file in storage.names(f"studies/{study}/entries"):
                 if is_search and file.startswith(("trial-", "outer")):
                     continue  # never tested, and too many to read
-                entry = load_entry(storage, study, file.removesuffix(".json"))
-                if entry.benchmark.side == "test":
-                    yield entry
+                run = load_run(storage, study, file.removesuffix(".json"))
+                if run.benchmark.side == "test":
+                    yield run
 
 
-def _times_scored(storage: Storage, locked: Entry) -> int:
+def _times_scored(storage: Storage, locked: Run) -> int:
     """How often these subjects have been tested on, by any protocol. Each seed counts once."""
     scorings = set()
-    for entry in _tested_entries(storage):
-        same_data = entry.benchmark.fingerprint == locked.benchmark.fingerprint
-        if same_data and not set(entry.subjects).isdisjoint(locked.subjects):
-            for seed in range(entry.seeds):
-                scorings.add(tuple(entry.fits[seed :: entry.seeds]))
+    for run in _tested_runs(storage):
+        same_data = run.benchmark.fingerprint == locked.benchmark.fingerprint
+        if same_data and not set(run.subjects).isdisjoint(locked.subjects):
+            for seed in range(run.seeds):
+                scorings.add(tuple(run.fits[seed :: run.seeds]))
     return len(scorings)
 
 
@@ -249,7 +249,7 @@ def _verdicts(storage: Storage, cards: Sequence[Scorecard], metric: str) -> list
     studies = {card["row"]["study"] for card in cards}
     only_study = studies.pop() if len(studies) == 1 else ""
     slot = ["verdicts", cards[0]["row"]["benchmark"], metric, only_study]
-    return remembered(storage, slot, digest(to_json(inputs)), judge)
+    return cached(storage, slot, digest(to_json(inputs)), judge)
 
 
 def _ranked(storage: Storage, board: Sequence[_Listed], metric: str | None) -> Iterator[Columns]:
@@ -261,7 +261,7 @@ def _ranked(storage: Storage, board: Sequence[_Listed], metric: str | None) -> I
     first = board[0].card["row"]
     times_scored = 0
     if first["protocol"] == "holdout" and first["split"] == "test":
-        times_scored = _times_scored(storage, load_entry(storage, first["study"], first["entry"]))
+        times_scored = _times_scored(storage, load_run(storage, first["study"], first["entry"]))
     for rank, (run, verdict) in enumerate(zip(best_first, verdicts, strict=True), 1):
         versions = run.card["versions"].items()
         yield run.card["row"] | {
@@ -284,27 +284,27 @@ def _rank(storage: Storage, listed: Sequence[_Listed], metric: str | None) -> pd
     return pd.DataFrame([row for board in in_order for row in _ranked(storage, board, metric)])
 
 
-def rank_results(
-    storage: Storage, results: Sequence[Result], metric: str | None = None
+def rank_runs(
+    storage: Storage, listed_runs: Sequence[ListedRun], metric: str | None = None
 ) -> pd.DataFrame:
-    ranked = [result for result in results if is_ranked(result.entry)]
-    cards = scorecards([result.entry for result in ranked])
-    listed = [
-        _Listed(result.run_id, result.experiment_id, card)
-        for result, card in zip(ranked, cards, strict=True)
+    ranked = [listed for listed in listed_runs if is_ranked(listed.run)]
+    cards = scorecards([listed.run for listed in ranked])
+    rows = [
+        _Listed(listed.run_id, listed.experiment_id, card)
+        for listed, card in zip(ranked, cards, strict=True)
     ]
-    return _rank(storage, listed, metric)
+    return _rank(storage, rows, metric)
 
 
-def _listed(storage: Storage, holding: Holding) -> Iterator[_Listed]:
+def _listed(storage: Storage, mlflow_study: MlflowStudy) -> Iterator[_Listed]:
     """Which runs there are is asked anew each time. Only their scores are remembered."""
-    for card in study_scorecards(storage, holding.study.name):
-        if run := holding.live(card["row"]["entry"]):
+    for card in study_scorecards(storage, mlflow_study.study.name):
+        if run := mlflow_study.live(card["row"]["entry"]):
             yield _Listed(run.id, run.experiment_id, card)
 
 
-def rank_holdings(
-    storage: Storage, holdings: Sequence[Holding], metric: str | None = None
+def rank_studies(
+    storage: Storage, mlflow_studies: Sequence[MlflowStudy], metric: str | None = None
 ) -> pd.DataFrame:
-    listed = [run for holding in holdings for run in _listed(storage, holding)]
+    listed = [run for mlflow_study in mlflow_studies for run in _listed(storage, mlflow_study)]
     return _rank(storage, listed, metric)

@@ -12,7 +12,7 @@ from somnobench.data.dataset import load_dataset
 from somnobench.errors import InputError
 from somnobench.evaluation.calibration import reliability
 from somnobench.evaluation.metrics import METRICS
-from somnobench.records.run import Entry, load_entries, load_entry
+from somnobench.records.run import Run, load_run, load_runs
 from somnobench.records.study import Study, load_studies, load_study
 from somnobench.results.agreement import agreement_of
 from somnobench.results.compare import differences, winner_verdicts
@@ -20,13 +20,13 @@ from somnobench.results.insights import cost_columns, insights
 from somnobench.results.leaderboard import leaderboard
 from somnobench.results.methods import methods, references
 from somnobench.results.papers import published_for
-from somnobench.results.ranking import rank_holdings
+from somnobench.results.ranking import rank_studies
 from somnobench.results.reproduction import reproduction_of
 from somnobench.results.status import status
 from somnobench.results.ui import mlflow_address
 from somnobench.storage import Storage, replacing
 from somnobench.tracking.run_content import subject_scores
-from somnobench.tracking.runs import deleted_studies, study_holdings, unless_asked_for
+from somnobench.tracking.runs import deleted_studies, mlflow_studies_of, unless_asked_for
 from somnobench.training.predictions import Tally, prediction_parts
 from somnobench.training.stored import PROBABILITIES, Fit, load_fit
 from somnobench.workspace import Workspace, WorkspaceLike, open_workspace
@@ -76,24 +76,24 @@ def nights(read: Callable[[], Iterable[pd.DataFrame]], metric: str) -> list[Nigh
     return found
 
 
-def run_tables(storage: Storage, entry: Entry) -> RunTables:
-    fits = [load_fit(storage, key) for key in entry.fits]
+def run_tables(storage: Storage, run: Run) -> RunTables:
+    fits = [load_fit(storage, key) for key in run.fits]
 
     def parts_of(fits: list[Fit], columns: list[str]) -> Iterator[pd.DataFrame]:
         for fit in fits:
             yield from prediction_parts(storage, fit, ["label", "stage", *columns])
 
-    first_seed = partial(parts_of, fits[:: entry.seeds], ["subject", "recording", "epoch"])
+    first_seed = partial(parts_of, fits[:: run.seeds], ["subject", "recording", "epoch"])
     return RunTables(
-        confusion=entry.matrices().sum(1).mean(0),
-        subjects=subject_scores(entry),
+        confusion=run.matrices().sum(1).mean(0),
+        subjects=subject_scores(run),
         calibration=calibration(parts_of(fits, PROBABILITIES)),
-        nights=nights(first_seed, entry.metric),
+        nights=nights(first_seed, run.metric),
     )
 
 
-def agreement_tables(storage: Storage, entry: Entry) -> AgreementTables:
-    found = agreement_of(storage, entry)
+def agreement_tables(storage: Storage, run: Run) -> AgreementTables:
+    found = agreement_of(storage, run)
     judged = found.confidence
     curves = {"The model's own": judged.reliability_before}
     if judged.rescaled:
@@ -108,50 +108,48 @@ def agreement_tables(storage: Storage, entry: Entry) -> AgreementTables:
     )
 
 
-def _curves(storage: Storage, entries: Sequence[Entry]) -> pd.DataFrame:
+def _curves(storage: Storage, runs: Sequence[Run]) -> pd.DataFrame:
     """Those of the best candidates, on their first fold."""
-    complete = [entry for entry in entries if entry.trial and entry.complete]
-    complete.sort(key=lambda entry: -entry.validation[entry.metric])
+    complete = [run for run in runs if run.trial and run.complete]
+    complete.sort(key=lambda run: -run.validation[run.metric])
     return pd.DataFrame(
-        {"entry": entry.id, "phase": phase, "loss": point["loss"], "score": point.get(entry.metric)}
-        for entry in complete[:CURVES]
-        for phase, result in load_fit(storage, entry.fits[0]).phases.items()
+        {"entry": run.id, "phase": phase, "loss": point["loss"], "score": point.get(run.metric)}
+        for run in complete[:CURVES]
+        for phase, result in load_fit(storage, run.fits[0]).phases.items()
         for point in result.curve
     )
 
 
 def _study_tables(home: Workspace, study: Study) -> StudyTables:
-    entries = load_entries(home.storage, study.name)
+    runs = load_runs(home.storage, study.name)
     dataset = load_dataset(home.storage, study.dataset)
     progress = status(study.name, workspace=home)
     found = insights(study.name, workspace=home)
     # Not `study.winner`: while a search is being extended, that is of its earlier, smaller budget.
-    winner = next((entry for entry in entries if entry.id == progress.winner), None)
+    winner = next((run for run in runs if run.id == progress.winner), None)
     chosen = tested = None
     if winner and winner.benchmark.side == "test":
         chosen, tested = winner.origin, winner.id
     elif winner:
         chosen = winner.id
     failures = [
-        {"entry": entry.id, "model": entry.model, "error": entry.error}
-        for entry in entries
-        if entry.error
+        {"entry": run.id, "model": run.model, "error": run.error} for run in runs if run.error
     ]
     return StudyTables(
         name=study.name,
         kind=study.kind,
         state=progress.state,
         dataset=study.dataset,
-        simulated=dataset.simulated or any(entry.benchmark.simulated for entry in entries),
+        simulated=dataset.simulated or any(run.benchmark.simulated for run in runs),
         metric=study.definition.metric,
-        methods=methods(study, dataset, entries),
+        methods=methods(study, dataset, runs),
         command=study.command,
         chosen=chosen,
         tested=tested,
-        protocol=entries[0].benchmark.protocol if entries else "",
+        protocol=runs[0].benchmark.protocol if runs else "",
         outdated=progress.outdated,
         costs=cost_columns(study),
-        verdicts=winner_verdicts(study, entries) if winner else [],
+        verdicts=winner_verdicts(study, runs) if winner else [],
         differences=differences(study.name, workspace=home),
         trials=found.trials,
         importance=found.importance,
@@ -160,7 +158,7 @@ def _study_tables(home: Workspace, study: Study) -> StudyTables:
         pareto=found.pareto,
         learning_curve=found.learning_curve,
         audit=found.audit,
-        curves=_curves(home.storage, entries),
+        curves=_curves(home.storage, runs),
         failures=pd.DataFrame(failures),
         reproduction=reproduction_of(home.storage, study.name),
     )
@@ -203,15 +201,17 @@ def _results(home: Workspace, study: str | None, data: str | None) -> Results:
     if len(studies) < len(kept):
         names = {tables.name for tables in studies}
         kept = [record for record in kept if record.name in names]
-        holdings = study_holdings(home, data, study)
-        board = rank_holdings(home.storage, [each for each in holdings if each.study.name in names])
+        mlflow_studies = mlflow_studies_of(home, data, study)
+        board = rank_studies(
+            home.storage, [each for each in mlflow_studies if each.study.name in names]
+        )
     runs = {}
     agreements: dict[str, AgreementTables] = {}
     for row in featured(board, studies):
-        entry = load_entry(home.storage, row["study"], row["entry"])
-        runs[row["run_id"]] = run_tables(home.storage, entry)
+        run = load_run(home.storage, row["study"], row["entry"])
+        runs[row["run_id"]] = run_tables(home.storage, run)
         if not agreements:  # for the run of the leading answer
-            agreements[row["run_id"]] = agreement_tables(home.storage, entry)
+            agreements[row["run_id"]] = agreement_tables(home.storage, run)
     datasets = sorted({record.dataset for record in kept})
     return Results(
         title=f"Study {study}" if study else f"Results on {listing(datasets)}",

@@ -7,9 +7,8 @@ from typing import NamedTuple
 
 from somnobench.records.lock import is_running
 from somnobench.records.removal import check_not_removed
-from somnobench.records.run import Entry, load_entries
+from somnobench.records.run import Run, load_runs, outdated_note
 from somnobench.records.study import Study, load_study, seconds_left
-from somnobench.results.boards import outdated_note
 from somnobench.workspace import Workspace, WorkspaceLike, open_workspace
 
 
@@ -27,7 +26,7 @@ class Status:
     running: int
     waiting: int
     winner: str | None
-    failures: dict[str, str]  # the cause, by entry
+    failures: dict[str, str]  # the cause, by run
     command: str
     outdated: str | None = None  # which model was corrected since, and what a rerun would train
     set_aside: dict[str, str] = field(default_factory=dict)  # the cause, by device not in use
@@ -56,10 +55,10 @@ class _Counts(NamedTuple):
     planned: int
 
 
-def _count_candidates(study: Study, entries: Sequence[Entry]) -> _Counts:
+def _count_candidates(study: Study, runs: Sequence[Run]) -> _Counts:
     """The floor, ensembles and the winners' final fits are not candidates."""
-    states = Counter(entry.state for entry in entries if entry.trial)
-    searches = len({entry.trial.search for entry in entries if entry.trial}) or 1
+    states = Counter(run.state for run in runs if run.trial)
+    searches = len({run.trial.search for run in runs if run.trial}) or 1
     return _Counts(
         finished=states["finished"],
         pruned=states["pruned"],
@@ -69,27 +68,27 @@ def _count_candidates(study: Study, entries: Sequence[Entry]) -> _Counts:
     )
 
 
-def _count_fits(entries: Sequence[Entry]) -> _Counts:
+def _count_fits(runs: Sequence[Run]) -> _Counts:
     return _Counts(
-        finished=sum(len(entry.finished) for entry in entries),
+        finished=sum(len(run.finished) for run in runs),
         pruned=0,
-        failed=sum(entry.failures for entry in entries),
-        running=sum(entry.running for entry in entries),
-        planned=sum(len(entry.fits) for entry in entries),
+        failed=sum(run.failures for run in runs),
+        running=sum(run.running for run in runs),
+        planned=sum(len(run.fits) for run in runs),
     )
 
 
 def status(study: str, *, workspace: WorkspaceLike = None) -> Status:
     home = open_workspace(workspace)
     check_not_removed(home.storage, study)
-    return status_of(home, load_study(home.storage, study), load_entries(home.storage, study))
+    return status_of(home, load_study(home.storage, study), load_runs(home.storage, study))
 
 
-def status_of(home: Workspace, record: Study, entries: Sequence[Entry]) -> Status:
+def status_of(home: Workspace, record: Study, runs: Sequence[Run]) -> Status:
     state = record.state
     if state == "running" and not is_running(home, record.name):
         state = "stopped"
-    counts = _count_candidates(record, entries) if record.kind == "search" else _count_fits(entries)
+    counts = _count_candidates(record, runs) if record.kind == "search" else _count_fits(runs)
     running = counts.running if state == "running" else 0
     begun = counts.finished + counts.pruned + counts.failed + running
     return Status(
@@ -103,9 +102,9 @@ def status_of(home: Workspace, record: Study, entries: Sequence[Entry]) -> Statu
         running=running,
         waiting=0 if state in ("finished", "failed") else counts.planned - begun,
         winner=record.winner if state == "finished" else None,
-        failures={entry.id: entry.error for entry in entries if entry.error},
+        failures={run.id: run.error for run in runs if run.error},
         command=record.command,
-        outdated=outdated_note(entries),
+        outdated=outdated_note(runs),
         set_aside=record.set_aside,
         seconds_left=seconds_left(home.storage, record) if state == "running" else None,
         reused=record.reused,

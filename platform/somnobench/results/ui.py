@@ -23,7 +23,7 @@ from somnobench.results.mlflow_pages import describe
 from somnobench.tracking import server as serving
 from somnobench.tracking.client import MLFLOW_ENVIRONMENT, import_mlflow, is_server, mlflow_client
 from somnobench.tracking.embedded import artifact_root
-from somnobench.tracking.runs import Result, list_results, study_holdings
+from somnobench.tracking.runs import ListedRun, list_runs, mlflow_studies_of
 from somnobench.workspace import Workspace, WorkspaceLike, open_workspace
 from somnobench_dashboards.wording import provenance
 
@@ -66,22 +66,22 @@ def _save(
     return SavedView(title, f"#/experiments/{experiment}/runs?{urlencode(query, quote_via=quote)}")
 
 
-def _leaderboard(workspace: Workspace, runs: Sequence[Result]) -> SavedView:
-    benchmark = runs[0].entry.benchmark
-    key = benchmark.key + runs[0].entry.apart
+def _leaderboard(workspace: Workspace, runs: Sequence[ListedRun]) -> SavedView:
+    benchmark = runs[0].run.benchmark
+    key = benchmark.key + runs[0].run.apart
     source = provenance(benchmark.side, benchmark.dataset, benchmark.simulated, benchmark.protocol)
-    objectives = {run.entry.metric for run in runs}
+    objectives = {run.run.metric for run in runs}
     metric = objectives.pop() if len(objectives) == 1 else "macro_f1"
     state = {
         "searchFilter": f"tags.benchmark = '{key}' and tags.complete = 'true'",
         "orderByKey": f"metrics.`{metric}`",
         "selectedColumns": [*(f"metrics.`{name}`" for name in _METRICS), "tags.`study`"],
     }
-    title = f"{source}: {description_of(runs[0].entry)}"
+    title = f"{source}: {description_of(runs[0].run)}"
     return _save(workspace, runs[0].experiment_id, key, title, state)
 
 
-def _varied_settings(workspace: Workspace, trials: Sequence[Result]) -> list[str]:
+def _varied_settings(workspace: Workspace, trials: Sequence[ListedRun]) -> list[str]:
     """Those that all trials have, since the chart leaves out a run that lacks one of its axes."""
     client = mlflow_client(workspace)
     sampled = trials[:: 1 + len(trials) // _MOST_SAMPLED]
@@ -91,51 +91,51 @@ def _varied_settings(workspace: Workspace, trials: Sequence[Result]) -> list[str
     return sorted(varied, key=lambda name: (name != "model", name))[:_MOST_AXES]
 
 
-def _settings(workspace: Workspace, trials: Sequence[Result]) -> SavedView:
+def _settings(workspace: Workspace, trials: Sequence[ListedRun]) -> SavedView:
     """A search's complete trials in parallel coordinates."""
-    study, entry = trials[0].study, trials[0].entry
+    study, run = trials[0].study, trials[0].run
     axes = _varied_settings(workspace, trials) or ["model"]
     chart = {
         "uuid": "settings",
         "type": "PARALLEL",
         "metricSectionId": "settings",
         "selectedParams": axes,
-        "selectedMetrics": [entry.metric],
+        "selectedMetrics": [run.metric],
         "showAllRuns": True,
     }
     section = {"uuid": "settings", "name": "Settings", "display": True, "isReordered": False}
-    tags = {"study_id": study.id, "benchmark": entry.benchmark.key, "role": "entry"}
+    tags = {"study_id": study.id, "benchmark": run.benchmark.key, "role": "entry"}
     conditions = [f"tags.{name} = '{value}'" for name, value in tags.items()]
     state = {
         "searchFilter": " and ".join([*conditions, "tags.complete = 'true'"]),
-        "orderByKey": f"metrics.`{entry.metric}`",
-        "selectedColumns": [f"metrics.`{entry.metric}`", *(f"params.`{name}`" for name in axes)],
+        "orderByKey": f"metrics.`{run.metric}`",
+        "selectedColumns": [f"metrics.`{run.metric}`", *(f"params.`{name}`" for name in axes)],
         "runsHiddenMode": "SHOW_ALL",
         "isAccordionReordered": True,
         "compareRunCharts": [chart],
         "compareRunSections": [{**section, "columns": 1, "cardHeight": 500}],
     }
-    title = f"The settings of {study.name} against its {entry.benchmark.side} scores"
+    title = f"The settings of {study.name} against its {run.benchmark.side} scores"
     key = f"settings-{study.id[:12]}"
     return _save(workspace, trials[0].experiment_id, key, title, state, compareRunsMode="CHART")
 
 
-def _interest(runs: Sequence[Result]) -> tuple[float, bool, int, int]:
+def _interest(runs: Sequence[ListedRun]) -> tuple[float, bool, int, int]:
     """The board of the latest study comes first; of its boards, that of untuned test scores."""
     latest = max(run.study.updated for run in runs)
-    return latest, runs[0].entry.benchmark.side == "test", -runs[0].entry.tuned, len(runs)
+    return latest, runs[0].run.benchmark.side == "test", -runs[0].run.tuned, len(runs)
 
 
 def save_views(workspace: Workspace) -> list[SavedView]:
     """The first is the leaderboard to open on."""
     boards = defaultdict(list)
     searches = defaultdict(list)
-    for result in list_results(workspace):
-        entry = result.entry
-        if is_ranked(entry):
-            boards[result.experiment_id, entry.benchmark.key + entry.apart].append(result)
-            if entry.trial and not entry.role:
-                searches[result.study.id].append(result)
+    for listed in list_runs(workspace):
+        run = listed.run
+        if is_ranked(run):
+            boards[listed.experiment_id, run.benchmark.key + run.apart].append(listed)
+            if run.trial and not run.role:
+                searches[listed.study.id].append(listed)
     in_order = sorted(boards.values(), key=_interest, reverse=True)
     views = [_leaderboard(workspace, runs) for runs in in_order]
     return views + [_settings(workspace, trials) for trials in searches.values() if trials[1:]]
@@ -291,7 +291,7 @@ def ui(
     with _until_stopped(), ExitStack() as stack:
         # An unreachable database is told in our words, and a new one gets its tables just once.
         mlflow_client(home)
-        describe(home, study_holdings(home, data=None, study=None))
+        describe(home, mlflow_studies_of(home, data=None, study=None))
         views = save_views(home)
         first_page = views[0].page if views else "#/experiments"
         text = _links(address, views)

@@ -11,16 +11,17 @@ from optuna.distributions import IntDistribution
 
 from somnobench.data.dataset import Dataset
 from somnobench.errors import InputError, unknown
-from somnobench.records.run import load_entries
+from somnobench.options import RecipeChoices, SearchOptions
+from somnobench.records.run import load_runs
 from somnobench.records.searched import searched_marks
-from somnobench.records.study import Kit, load_study
+from somnobench.records.study import Snapshot, load_study
 from somnobench.search.space import Dimension, Label, Params, Space, label_of, overridden
 from somnobench.storage import Storage, digest
 from somnobench.studies.protocols import Folds
 from somnobench.studies.recipes import architecture_recipe, parameters_on, stored_recipe, use_on
 from somnobench.studies.request import Request
 from somnobench.studies.snapshot import presets_in
-from somnobench.studies.warm_start import OtherWeights, inherited, suit
+from somnobench.studies.warm_start import OtherWeights, inherited, recipe_from_source
 from somnobench.training.lineage import refuse_seen
 from somnobench.training.tracing import Use
 from somnobench.training.warm_start import load_start
@@ -50,15 +51,15 @@ class Candidates:
         space: Space,
         dataset: Dataset,
         storage: Storage,
-        options: Mapping[str, Any],
-        kit: Kit | None = None,
+        options: RecipeChoices,
+        snapshot: Snapshot | None = None,
     ) -> None:
         self.space = space
         self.dataset = dataset
         self.storage = storage
         self.options = options
-        self.kit = kit
-        self.settings: Mapping[str, Any] = options["settings"]
+        self.snapshot = snapshot
+        self.settings: Mapping[str, Any] = options.settings
         self.bases: dict[str, Recipe] = {}  # by the name that the space gives the model
         self.left_out: list[str] = []
         self.on_sources: dict[str, None] = {}  # notes on the weights that trials start from
@@ -77,12 +78,12 @@ class Candidates:
     def recipe(self, params: Mapping[str, Label]) -> Recipe:
         settings = overridden(self.space.settings_for(params), self.settings)
         base = self._base(str(settings.pop("model")))
-        return self.suited(base, settings)
+        return self.for_dataset(base, settings)
 
-    def suited(self, base: Recipe, settings: Mapping[str, Any]) -> Recipe:
+    def for_dataset(self, base: Recipe, settings: Mapping[str, Any]) -> Recipe:
         """Refuses weights that have seen any of the subjects, since a search scores them all."""
-        options = {**self.options, "settings": settings}
-        recipe = suit(self.storage, base, self.dataset, options, self.kit)
+        options = self.options.changed(settings=settings)
+        recipe = recipe_from_source(self.storage, base, self.dataset, options, self.snapshot)
         if recipe.init and recipe.init not in self._unseen_by:
             lineage = load_start(self.storage, recipe.init).lineage
             refuse_seen(lineage, self.dataset, self.dataset.subjects, self.storage)
@@ -128,7 +129,9 @@ class Candidates:
     def _base(self, model: str) -> Recipe:
         if model not in self.bases:
             folder, uses = self.space.path.parent, self._uses(model)
-            self.bases[model] = architecture_recipe(self.storage, model, folder, self.kit, uses)
+            self.bases[model] = architecture_recipe(
+                self.storage, model, folder, self.snapshot, uses
+            )
         return self.bases[model]
 
     def _uses(self, model: str) -> Iterator[Use]:
@@ -143,7 +146,7 @@ class Candidates:
         for params in samples:
             settings = overridden(self.space.settings_for(params), self.settings)
             if str(settings["model"]) == model:
-                yield use_on(self.dataset, settings, self.options["channels"])
+                yield use_on(self.dataset, settings, self.options.channels)
 
     def _given_values(self, dimension: Dimension) -> list[Any]:
         """What `--set` gives, under any name or through a variant, if it covers all `dimension`."""
@@ -164,7 +167,7 @@ class Candidates:
         """The settings of `base` that `--set` changes."""
         given = {}
         if "variant" in self.settings:
-            presets = presets_in(self.kit, base.model) or presets_of(base.model, base.code)
+            presets = presets_in(self.snapshot, base.model) or presets_of(base.model, base.code)
             given.update(presets.ablation().get(self.settings["variant"], {}))
         for key, value in self.settings.items():
             if key not in ("model", "size", "variant"):
@@ -235,7 +238,7 @@ class Candidates:
 
 
 @dataclass(frozen=True)
-class Opener:
+class InitialTrial:
     recipe: Recipe
     params: Params  # as far as it lies in the space
 
@@ -247,58 +250,58 @@ def best_recipes(storage: Storage, name: str) -> list[dict[str, Any]]:
     """
     if load_study(storage, name).kind != "search":
         raise InputError(f"--start-from takes a search, and {name!r} is not one.")
-    entries = [entry for entry in load_entries(storage, name) if entry.trial and entry.complete]
-    if not entries:
+    runs = [run for run in load_runs(storage, name) if run.trial and run.complete]
+    if not runs:
         raise InputError(f"The search {name!r} has no finished trial to start from. Resume it.")
-    entries.sort(key=lambda entry: entry.validation[entry.metric], reverse=True)
+    runs.sort(key=lambda run: run.validation[run.metric], reverse=True)
     seen: set[str] = set()
     distinct: dict[str, dict[str, Any]] = {}
-    for entry in entries:
-        assert entry.recipe
-        seen.update(searched_marks(storage, entry), entry.recipe["tuned_on"])
-        distinct.setdefault(digest(entry.recipe), entry.recipe)
+    for run in runs:
+        assert run.recipe
+        seen.update(searched_marks(storage, run), run.recipe["tuned_on"])
+        distinct.setdefault(digest(run.recipe), run.recipe)
     best = list(distinct.values())[:STARTS]
     return [recipe | {"tuned_on": sorted(seen)} for recipe in best]
 
 
-def find_openers(
+def find_initial_trials(
     candidates: Candidates, starts: list[dict[str, Any]], max_params: int | None
-) -> list[Opener]:
+) -> list[InitialTrial]:
     """In the order of their trials. Those that cannot run are named in `candidates.left_out`."""
     space = candidates.space
-    openers = []
+    initial_trials = []
     if space.published:  # it runs whatever its size
         recipe = candidates.recipe({})
-        openers.append(Opener(recipe, candidates.locate(recipe)))
+        initial_trials.append(InitialTrial(recipe, candidates.locate(recipe)))
     for source, items, make in (
         ("--start-from", starts, _earlier_winner),
         ("the portfolio", space.portfolio, _portfolio_item),
     ):
         for number, item in enumerate(items, 1):
             try:
-                opener = make(candidates, item)
-                candidates.check(opener.recipe, max_params)
+                initial_trial = make(candidates, item)
+                candidates.check(initial_trial.recipe, max_params)
             except InputError as error:
                 candidates.left_out.append(f"Left out recipe {number} of {source}: {error}")
                 continue
-            content = opener.recipe.content()
-            if all(content != earlier.recipe.content() for earlier in openers):
-                openers.append(opener)
-    return openers
+            content = initial_trial.recipe.content()
+            if all(content != earlier.recipe.content() for earlier in initial_trials):
+                initial_trials.append(initial_trial)
+    return initial_trials
 
 
-def _earlier_winner(candidates: Candidates, stored: dict[str, Any]) -> Opener:
+def _earlier_winner(candidates: Candidates, stored: dict[str, Any]) -> InitialTrial:
     """It takes this study's channels and settings."""
     recipe = stored_recipe(candidates.storage, stored | {"channels": None}, "that search")
     settings = dict(candidates.settings)
     settings.pop("model", None)
     if channels := candidates.space.settings.get("channels"):
         settings.setdefault("channels", channels)
-    recipe = candidates.suited(recipe, settings)
-    return Opener(recipe, candidates.locate(recipe))
+    recipe = candidates.for_dataset(recipe, settings)
+    return InitialTrial(recipe, candidates.locate(recipe))
 
 
-def _portfolio_item(candidates: Candidates, item: dict[str, Any]) -> Opener:
+def _portfolio_item(candidates: Candidates, item: dict[str, Any]) -> InitialTrial:
     """The dimensions that it leaves out keep the model's own values."""
     model = {"model": item["model"]} if "model" in item else {}
     own = next((place for place in candidates.unsampled if model.items() <= place.items()), {})
@@ -321,13 +324,14 @@ def _portfolio_item(candidates: Candidates, item: dict[str, Any]) -> Opener:
     if unused:
         raise unknown("searched setting", min(map(str, unused)), offered)
     recipe = candidates.recipe(params)
-    return Opener(recipe, candidates.locate(recipe) | params)
+    return InitialTrial(recipe, candidates.locate(recipe) | params)
 
 
 @dataclass(kw_only=True)
 class SearchRequest(Request):
+    options: SearchOptions
     candidates: Candidates
-    openers: list[Opener]  # the first trials
+    initial_trials: list[InitialTrial]  # the first trials
     floor: Recipe | None
     searches: dict[str, Folds]  # validation folds by name; only a nested study has several
     test: Folds | None
@@ -335,8 +339,8 @@ class SearchRequest(Request):
     @property
     def tuned_on(self) -> tuple[str, ...]:
         """The marks of those whom --start-from brings with it. They sway every later sample."""
-        return tuple(self.kit.starts[0]["tuned_on"]) if self.kit.starts else ()
+        return tuple(self.snapshot.starts[0]["tuned_on"]) if self.snapshot.starts else ()
 
 
-def entry_id(search: str, name: str) -> str:
+def run_name_in(search: str, name: str) -> str:
     return f"{search}-{name}" if search else name

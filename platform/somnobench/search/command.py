@@ -1,191 +1,128 @@
 """`search`: recipes are sampled from a space, raced in cross-validation, and combined."""
 
-import shlex
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
-from typing import Annotated, Any, Literal, Unpack
-
-from pydantic import Field, PositiveFloat, PositiveInt
-from typing_extensions import TypedDict
+from typing import Any
 
 from somnobench.data.dataset import Dataset, load_dataset
 from somnobench.errors import InputError
 from somnobench.execution.driver import run_study
-from somnobench.records.run import Entry, load_entries
-from somnobench.records.study import Kit, Study
+from somnobench.options import (
+    RecipeChoices,
+    SearchOptions,
+    with_keywords,
+)
+from somnobench.records.run import Run, load_runs
+from somnobench.records.study import Snapshot, Study
 from somnobench.registry.sources import pin_sources
 from somnobench.results.compare import winner_verdicts
-from somnobench.search.candidates import Candidates, SearchRequest, best_recipes, find_openers
+from somnobench.search.candidates import (
+    Candidates,
+    SearchRequest,
+    best_recipes,
+    find_initial_trials,
+)
 from somnobench.search.plan import SearchPlan
 from somnobench.search.racing import best_of
 from somnobench.search.space import Params, read_space
-from somnobench.search.trials import Sampler
-from somnobench.studies.dry_run import Runs, preview
-from somnobench.studies.options import DEFAULTS, StudyOptions, checked
+from somnobench.search.trials import Trials
+from somnobench.studies.dry_run import PlannedRuns, preview
 from somnobench.studies.protocols import search_folds
-from somnobench.studies.recipes import adapt, architecture_recipe, entry_recipe, write_recipe
-from somnobench.studies.request import as_begun
+from somnobench.studies.recipes import (
+    architecture_recipe,
+    recipe_for_dataset,
+    run_recipe,
+    write_recipe,
+)
+from somnobench.studies.request import find_request
 from somnobench.studies.result import StudyResult, results_of
-from somnobench.studies.snapshot import todays_kit
 from somnobench.studies.warm_start import check_freeze
+from somnobench.training.stored import load_fit
 from somnobench.workspace import Workspace, WorkspaceLike, open_workspace
 from somnobench_models.recipe import Recipe
 
 DEFAULT_TRIALS = 20
 _MOST_DRAWN = 200  # recipes, to see which views a dry run must count
 FLOOR_MODEL = "features-gbt"
-SamplerName = Literal["guided", "tpe", "random", "nsga2"]
-PrunerName = Literal["racing", "halving", "median", "none"]
-Cost = Literal["parameters", "operations", "latency"]
 
 
-class _Strategy(TypedDict):
-    trials: PositiveInt | None
-    minutes: PositiveFloat | None
-    sampler: SamplerName | None
-    pruner: PrunerName | None
-    minimize: Sequence[Cost]
-    max_params: PositiveInt | None
-    inner_folds: Annotated[int, Field(ge=2)] | None
-    sampler_seed: int | None
-    ensemble: Annotated[int, Field(ge=1, le=100)] | None
-    start_from: str | None
-
-
+@with_keywords(SearchOptions)
 def search(
-    space: str | Path,
-    *,
-    data: str,
-    trials: int | None = None,
-    minutes: float | None = None,
-    sampler: SamplerName | None = None,
-    pruner: PrunerName | None = None,
-    minimize: Sequence[Cost] = (),
-    max_params: int | None = None,
-    inner_folds: int | None = None,
-    sampler_seed: int | None = None,
-    ensemble: int | None = None,
-    start_from: str | None = None,
-    workspace: WorkspaceLike = None,
-    **options: Unpack[StudyOptions],
+    space: str | Path, *, data: str, workspace: WorkspaceLike = None, **given: Any
 ) -> StudyResult:
     """Searches `space`, a shipped name or a YAML file.
 
     The same call resumes the search, and a larger budget extends it.
     """
-    given = _Strategy(
-        trials=trials,
-        minutes=minutes,
-        sampler=sampler,
-        pruner=pruner,
-        minimize=minimize,
-        max_params=max_params,
-        inner_folds=inner_folds,
-        sampler_seed=sampler_seed,
-        ensemble=ensemble,
-        start_from=start_from,
-    )
-    strategy: _Strategy = checked(_Strategy, given)
-    options = checked(StudyOptions, DEFAULTS | options)
-    options["protocol"] = options["protocol"] or "holdout"
-    _check_together(strategy, options)
+    options = SearchOptions.of(given)
     home = open_workspace(workspace)
     dataset = load_dataset(home.storage, data)
-
-    def build(stored: Study | None) -> SearchRequest:
-        return _request(home, str(space), dataset, strategy, options, stored)
-
-    request = as_begun(home.storage, "search", dataset, options, build)
-    if options["dry_run"]:
+    build = partial(_request, home, str(space), dataset, options)
+    request = find_request(home.storage, "search", dataset, options, build)
+    if options.dry_run:
         return StudyResult(request.name, preview=_preview(request))
     study = run_study(home, request, lambda study: SearchPlan(home.storage, study, request))
     return search_result(home, study)
 
 
-def _check_together(strategy: _Strategy, options: StudyOptions) -> None:
-    is_nested = options["protocol"] == "nested"
-    if strategy["minimize"] and strategy["pruner"] not in (None, "none"):
-        raise InputError("A search with several objectives cannot prune. Leave out --pruner.")
-    if strategy["minimize"] and strategy["sampler"] == "guided":
-        raise InputError("The guided sampler has one objective. Use tpe or nsga2 with --minimize.")
-    if is_nested and strategy["minutes"]:
-        raise InputError(
-            "A nested search gives each outer fold the same budget. Give --trials, not --minutes."
-        )
-    if strategy["inner_folds"] and not is_nested:
-        raise InputError("--inner-folds belongs to --protocol nested. Use --folds.")
-
-
 def _request(
-    home: Workspace,
-    reference: str,
-    dataset: Dataset,
-    strategy: _Strategy,
-    options: StudyOptions,
-    stored: Study | None,
+    home: Workspace, reference: str, dataset: Dataset, options: SearchOptions, stored: Study | None
 ) -> SearchRequest:
     storage = home.storage
-    kit = stored.kit if stored else todays_kit()
-    if strategy["start_from"] and not stored:
-        kit.starts = best_recipes(storage, strategy["start_from"])
-    same_space = stored and shlex.split(stored.command)[1:3] == ["search", reference]
-    space = read_space(reference, stored.definition.space if stored and same_space else None)
-    searches, test = search_folds(dataset, {**options, "inner_folds": strategy["inner_folds"]})
-    sources = space.values_of("init", options["settings"])
-    check_freeze(space.values_of("freeze", options["settings"]), sources)
-    notes = pin_sources(home, kit, sources)
-    candidates = Candidates(space, dataset, storage, options, kit)
-    openers = find_openers(candidates, kit.starts, strategy["max_params"])
-    floor = _floor(candidates, kit)
+    snapshot = stored.snapshot if stored else Snapshot()
+    if options.start_from and not stored:
+        snapshot.starts = best_recipes(storage, options.start_from)
+    kept = stored.definition.space if stored and stored.arguments == [reference] else None
+    space = read_space(reference, kept)
+    searches, test = search_folds(dataset, options)
+    sources = space.values_of("init", options.settings)
+    check_freeze(space.values_of("freeze", options.settings), sources)
+    notes = pin_sources(home, snapshot, sources)
+    candidates = Candidates(space, dataset, storage, options, snapshot)
+    initial_trials = find_initial_trials(candidates, snapshot.starts, options.max_params)
+    floor = _floor(candidates, snapshot)
 
-    minimize = list(dict.fromkeys(strategy["minimize"]))
-    particulars: dict[str, Any] = {
+    found = {
         "space": space.defining,
         "source": {model: base.code for model, base in candidates.bases.items() if base.code},
-        "sampler": strategy["sampler"] or ("tpe" if minimize else kit.sampler),
-        "pruner": "none" if minimize else strategy["pruner"] or kit.pruner,
-        "minimize": minimize,
-        "max_params": strategy["max_params"],
-        "inner_folds": strategy["inner_folds"],
-        "sampler_seed": strategy["sampler_seed"] or 0,
+        "sampler": options.sampler or ("tpe" if options.minimize else snapshot.sampler),
+        "pruner": "none" if options.minimize else options.pruner or snapshot.pruner,
     }
-    if strategy["start_from"]:
-        particulars["start_from"] = strategy["start_from"]
-    wants_small = minimize or strategy["max_params"]
+    wants_small = options.minimize or options.max_params
     return SearchRequest(
         kind="search",
-        words=[reference],
+        arguments=[reference],
         stem=space.path.stem,
         dataset=dataset,
         options=options,
-        kit=kit,
-        own=dict(strategy),
-        particulars=particulars,
-        trials=strategy["trials"] or (None if strategy["minutes"] else DEFAULT_TRIALS),
-        minutes=strategy["minutes"],
-        ensemble=strategy["ensemble"] or (1 if wants_small else kit.ensemble),
+        snapshot=snapshot,
+        found=found,
+        trials=options.trials or (None if options.minutes else DEFAULT_TRIALS),
+        minutes=options.minutes,
+        ensemble=options.ensemble or (1 if wants_small else snapshot.ensemble),
         notes=notes + candidates.left_out + list(candidates.on_sources),
         candidates=candidates,
-        openers=openers,
+        initial_trials=initial_trials,
         floor=floor,
         searches=searches,
         test=test,
     )
 
 
-def _floor(candidates: Candidates, kit: Kit) -> Recipe | None:
+def _floor(candidates: Candidates, snapshot: Snapshot) -> Recipe | None:
     """What a user gets without searching. Of the study's options it takes only the channels."""
-    if not kit.floor:
+    if not snapshot.floor:
         return None
     options = candidates.options
-    channels = options["channels"] or options["settings"].get("channels")
+    channels = options.channels or options.settings.get("channels")
     channels = channels or candidates.space.settings.get("channels")
-    fixed = {**candidates.space.settings, **options["settings"]}
+    fixed = {**candidates.space.settings, **options.settings}
     kinds = {key: value for key, value in fixed.items() if key == "view.any_channel"}
-    untuned: dict[str, Any] = {"settings": kinds, "passes": None, "channels": channels}
-    recipe = architecture_recipe(candidates.storage, FLOOR_MODEL, kit=kit)
+    untuned = RecipeChoices().changed(settings=kinds, channels=channels)
+    recipe = architecture_recipe(candidates.storage, FLOOR_MODEL, snapshot=snapshot)
     try:
-        recipe = adapt(recipe, candidates.dataset, untuned, kit)
+        recipe = recipe_for_dataset(recipe, candidates.dataset, untuned, snapshot)
         candidates.parameters(recipe)
     except InputError as error:
         candidates.left_out.append(f"Left out the floor: {error}")
@@ -196,7 +133,13 @@ def _floor(candidates: Candidates, kit: Kit) -> Recipe | None:
 def _preview(request: SearchRequest) -> str:
     candidates = request.candidates
     definition = request.definition
-    draws = Sampler("", candidates.space, definition.model_copy(update={"sampler": "random"}), 1)
+    draws = Trials(
+        partial(load_fit, candidates.storage),
+        "",
+        candidates.space,
+        definition.changed(sampler="random"),
+        budget=1,
+    )
     recipes = []
     for number in range(3):
         sample = draws.ask(
@@ -225,14 +168,14 @@ def _preview(request: SearchRequest) -> str:
         candidates.recipe(params)  # quicker than `check`, which builds the network
 
     trials = request.trials or DEFAULT_TRIALS
-    drawn = [opener.recipe for opener in request.openers[:trials]]
+    drawn = [initial_trial.recipe for initial_trial in request.initial_trials[:trials]]
     for number in range(len(drawn), min(trials, _MOST_DRAWN)):
         sample = draws.ask(len(recipes) + number, parse)
         drawn.append(candidates.recipe(sample.params))
     return preview(request, folds, recipes, fits, _runs(request, recipes, trials), drawn)
 
 
-def _runs(request: SearchRequest, typical: Sequence[Recipe], trials: int) -> list[Runs]:
+def _runs(request: SearchRequest, typical: Sequence[Recipe], trials: int) -> list[PlannedRuns]:
     """All that a search stores if no trial is pruned and an ensemble wins."""
     seeds = request.definition.seeds
     blends = int(request.ensemble > 1)
@@ -240,36 +183,37 @@ def _runs(request: SearchRequest, typical: Sequence[Recipe], trials: int) -> lis
     runs = []
     for folds in request.searches.values():
         runs += [
-            Runs(recipe, folds, seeds * (trials + blends) / len(typical)) for recipe in typical
+            PlannedRuns(recipe, folds, seeds * (trials + blends) / len(typical))
+            for recipe in typical
         ]
-        runs += [Runs(floor, folds, seeds) for floor in floors]
+        runs += [PlannedRuns(floor, folds, seeds) for floor in floors]
     if test := request.test:
         seeds = seeds if len(test.splits) > 1 else 1
         tested = seeds * (1 + request.candidates.space.published) / len(typical)
         members = seeds * blends * min(request.ensemble, trials) / len(typical)
-        runs += [Runs(recipe, test, tested) for recipe in typical]
-        runs += [Runs(recipe, test, members, in_mlflow=False) for recipe in typical]
-        runs += [Runs(floor, test, seeds) for floor in floors]
+        runs += [PlannedRuns(recipe, test, tested) for recipe in typical]
+        runs += [PlannedRuns(recipe, test, members, in_mlflow=False) for recipe in typical]
+        runs += [PlannedRuns(floor, test, seeds) for floor in floors]
     return runs
 
 
 def search_result(workspace: Workspace, study: Study) -> StudyResult:
-    entries = load_entries(workspace.storage, study.name)
-    summary = winner_verdicts(study, entries)
-    for entry in entries:
-        if entry.role == "floor" and entry.error:
+    runs = load_runs(workspace.storage, study.name)
+    summary = winner_verdicts(study, runs)
+    for run in runs:
+        if run.role == "floor" and run.error:
             summary.append(
-                f"Warning: there is no floor to compare with. {entry.id} failed with: "
-                f"{entry.error}. The same command tries it again."
+                f"Warning: there is no floor to compare with. {run.id} failed with: "
+                f"{run.error}. The same command tries it again."
             )
     recipe_file = None
     if study.definition.protocol != "nested":
-        candidates = {entry.trial.number: entry for entry in entries if entry.trial}
+        candidates = {run.trial.number: run for run in runs if run.trial}
         best = best_of(candidates, study.definition.max_params)
         assert best
         recipe_file = workspace.root / "recipes" / f"{study.name}.yaml"
-        write_recipe(entry_recipe(workspace.storage, best), recipe_file)
-        summary += _on_validation(study, best, {entry.id: entry for entry in entries})
+        write_recipe(run_recipe(workspace.storage, best), recipe_file)
+        summary += _on_validation(study, best, {run.id: run for run in runs})
     return StudyResult(
         name=study.name,
         leaderboard=results_of(workspace, study.name),
@@ -278,13 +222,13 @@ def search_result(workspace: Workspace, study: Study) -> StudyResult:
     )
 
 
-def _on_validation(study: Study, best: Entry, entries: dict[str, Entry]) -> list[str]:
+def _on_validation(study: Study, best: Run, runs: dict[str, Run]) -> list[str]:
     """The scores that chose the winner, and a warning if it is below the floor."""
     if study.floor is None or study.winner is None:
         return []
     metric = study.definition.metric
-    winner = entries[study.winner]
-    floor = entries[study.floor].validation[metric]
+    winner = runs[study.winner]
+    floor = runs[study.floor].validation[metric]
     scores = [f"the floor {floor:.3f}", f"the best trial {best.validation[metric]:.3f}"]
     if winner.members:
         scores.append(f"the {winner.variant} {winner.validation[metric]:.3f}")

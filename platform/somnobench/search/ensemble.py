@@ -1,4 +1,4 @@
-"""Makes a search's ensemble from the stored validation predictions of its finished entries.
+"""Makes a search's ensemble from the stored validation predictions of its finished runs.
 
 The folds are dealt into groups, and each group is scored by what the other groups chose.
 """
@@ -11,11 +11,11 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from somnobench.evaluation.metrics import METRICS, Metric, confusion
-from somnobench.records.run import Entry, Member
+from somnobench.records.run import Member, Run
 from somnobench.records.study import Study
 from somnobench.storage import Storage
 from somnobench.studies.protocols import Folds
-from somnobench.studies.runs import new_entry
+from somnobench.studies.runs import new_run
 from somnobench.training.blend import BlendSpec
 from somnobench.training.predictions import read_columns
 from somnobench.training.stored import PROBABILITIES, load_fit
@@ -25,7 +25,7 @@ PICKS = 12  # a member can be picked again, which raises its weight
 POWERS = np.linspace(-1, 1, 21)  # of the stages' shares, by which probabilities are divided
 
 
-SHORTLIST = 20  # the best entries, from which members are picked
+SHORTLIST = 20  # the best runs, from which members are picked
 MOST_GROUPS = 5
 MOST_EPOCHS = 200_000  # an even sample of so many chooses as well as all would
 
@@ -80,20 +80,20 @@ def _fit_shifts(mean: np.ndarray, labels: np.ndarray, metric: Metric) -> tuple[f
 
 
 def make_ensemble(
-    storage: Storage, study: Study, name: str, entries: Sequence[Entry], folds: Folds
-) -> tuple[Entry, list[BlendSpec]]:
-    """The entry's members are chosen on all folds, and its blends are not."""
-    pool = _Pool(storage, entries, folds)
+    storage: Storage, study: Study, name: str, runs: Sequence[Run], folds: Folds
+) -> tuple[Run, list[BlendSpec]]:
+    """The run's members are chosen on all folds, and its blends are not."""
+    pool = _Pool(storage, runs, folds)
     mix_without = {group: pool.choose(study.ensemble, without=group) for group in pool.groups}
     blends = []
     for index, group in enumerate(pool.group_of_fit):
         mix = mix_without[group]
-        specs = tuple(load_fit(storage, entries[place].fits[index]).spec for place in mix.weights)
+        specs = tuple(load_fit(storage, runs[place].fits[index]).spec for place in mix.weights)
         blends.append(BlendSpec(specs, tuple(mix.weights.values()), mix.shifts))
 
     mix = pool.choose(study.ensemble, without=None)
-    costs = [entries[place].cost for place in mix.weights]
-    entry = new_entry(
+    costs = [runs[place].cost for place in mix.weights]
+    run = new_run(
         study,
         name,
         folds,
@@ -101,48 +101,48 @@ def make_ensemble(
         variant=f"ensemble of {len(mix.weights)}",
         role="ensemble",
         recipe=None,
-        members=[_member(entries[place], weight) for place, weight in mix.weights.items()],
-        pool=[entry.id for entry in entries],
+        members=[_member(runs[place], weight) for place, weight in mix.weights.items()],
+        pool=[run.id for run in runs],
         shifts=list(mix.shifts),
         cost={kind: sum(cost[kind] for cost in costs) for kind in costs[0]},
     )
-    return entry, blends
+    return run, blends
 
 
-def held_out_pick(entries: Sequence[Entry], folds: Folds) -> float:
-    """The score of taking the best single entry, on subjects that had no say in which it is."""
-    groups = _group_of_subjects(entries[0], folds)
-    picked = np.zeros_like(entries[0].matrices().sum(1))
+def held_out_pick(runs: Sequence[Run], folds: Folds) -> float:
+    """The score of taking the best single run, on subjects that had no say in which it is."""
+    groups = _group_of_subjects(runs[0], folds)
+    picked = np.zeros_like(runs[0].matrices().sum(1))
     for group in np.unique(groups):
-        best = _ranked(entries, groups != group)[0]
-        picked += entries[best].matrices()[:, groups == group].sum(1)
-    return float(METRICS[entries[0].metric](picked).mean())
+        best = _ranked(runs, groups != group)[0]
+        picked += runs[best].matrices()[:, groups == group].sum(1)
+    return float(METRICS[runs[0].metric](picked).mean())
 
 
-def _member(entry: Entry, weight: float) -> Member:
-    assert entry.reusable_recipe
-    return Member(entry=entry.id, recipe=entry.reusable_recipe, weight=weight, fits=entry.fits)
+def _member(run: Run, weight: float) -> Member:
+    assert run.reusable_recipe
+    return Member(run=run.id, recipe=run.reusable_recipe, weight=weight, fits=run.fits)
 
 
-def _group_of_subjects(entry: Entry, folds: Folds) -> np.ndarray:
+def _group_of_subjects(run: Run, folds: Folds) -> np.ndarray:
     fold_of = {name: fold for fold, split in enumerate(folds.splits) for name in split.scored}
-    return np.array([fold_of[subject] % MOST_GROUPS for subject in entry.subjects])
+    return np.array([fold_of[subject] % MOST_GROUPS for subject in run.subjects])
 
 
-def _ranked(entries: Sequence[Entry], subjects: np.ndarray) -> list[int]:
-    """The places of the entries, best first on the subjects of this mask."""
-    metric = METRICS[entries[0].metric]
-    scores = np.array([metric(each.matrices()[:, subjects].sum(1)).mean() for each in entries])
+def _ranked(runs: Sequence[Run], subjects: np.ndarray) -> list[int]:
+    """The places of the runs, best first on the subjects of this mask."""
+    metric = METRICS[runs[0].metric]
+    scores = np.array([metric(each.matrices()[:, subjects].sum(1)).mean() for each in runs])
     return np.argsort(-scores, kind="stable").tolist()
 
 
 class _Pool:
-    """The entries' predictions for a sample of the scored epochs, read when first needed."""
+    """The runs' predictions for a sample of the scored epochs, read when first needed."""
 
-    def __init__(self, storage: Storage, entries: Sequence[Entry], folds: Folds) -> None:
-        first = entries[0]
+    def __init__(self, storage: Storage, runs: Sequence[Run], folds: Folds) -> None:
+        first = runs[0]
         self.storage = storage
-        self.entries = entries
+        self.runs = runs
         self.stride = math.ceil(first.matrices().sum() / MOST_EPOCHS)
         self.group_of_subject = _group_of_subjects(first, folds)
         self.group_of_fit = [index // first.seeds % MOST_GROUPS for index in range(len(first.fits))]
@@ -153,18 +153,18 @@ class _Pool:
         self._probabilities: dict[int, np.ndarray] = {}
 
     def choose(self, size: int, without: int | None) -> Mix:
-        """The mix that all groups but one choose. Its members are places among the entries."""
-        shortlist = _ranked(self.entries, self.group_of_subject != without)[: max(SHORTLIST, size)]
+        """The mix that all groups but one choose. Its members are places among the runs."""
+        shortlist = _ranked(self.runs, self.group_of_subject != without)[: max(SHORTLIST, size)]
         seen = self.group_of_epoch != without
         probabilities = np.stack([self._of(place)[seen] for place in shortlist])
-        metric = METRICS[self.entries[0].metric]
+        metric = METRICS[self.runs[0].metric]
         mix = choose_mix(probabilities, self.labels[seen], metric, size)
         weights = {shortlist[rank]: weight for rank, weight in mix.weights.items()}
         return Mix(weights, mix.shifts)
 
     def _of(self, place: int) -> np.ndarray:
         if place not in self._probabilities:
-            parts = [self._read(key, PROBABILITIES) for key in self.entries[place].fits]
+            parts = [self._read(key, PROBABILITIES) for key in self.runs[place].fits]
             self._probabilities[place] = np.concatenate(parts)
         return self._probabilities[place]
 

@@ -5,20 +5,20 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from somnobench.evaluation.metrics import OBJECTIVES
-from somnobench.records.run import Entry
+from somnobench.records.run import Run
 from somnobench.records.tuned import Sources
-from somnobench.search.candidates import SearchRequest, entry_id
+from somnobench.search.candidates import SearchRequest, run_name_in
 from somnobench.search.ensemble import held_out_pick, make_ensemble
 from somnobench.search.racing import best_of, within_limit
 from somnobench.studies.plan import Part, Plan
 from somnobench.studies.protocols import Folds
-from somnobench.studies.recipes import entry_recipe, stored_recipe
+from somnobench.studies.recipes import run_recipe, stored_recipe
 from somnobench.studies.runs import (
     count_tuned,
-    make_entry,
+    make_run,
     make_spec,
     make_specs,
-    new_entry,
+    new_run,
     seeds_of,
 )
 from somnobench.training.blend import BlendSpec
@@ -27,11 +27,11 @@ from somnobench.training.stored import load_fit, refit_spec
 from somnobench_models.recipe import Recipe
 
 
-class Finale:
+class FinalSelection:
     """Takes over a plan once no more candidates are wanted."""
 
     def __init__(
-        self, plan: Plan, request: SearchRequest, candidates: Mapping[str, Mapping[int, Entry]]
+        self, plan: Plan, request: SearchRequest, candidates: Mapping[str, Mapping[int, Run]]
     ) -> None:
         self.plan = plan
         self.study = plan.study
@@ -50,7 +50,7 @@ class Finale:
         return next(self._steps, False)
 
     def _take_steps(self) -> Iterator[bool]:
-        """Each `yield` waits until nothing runs, so that a fit which two entries need is stored."""
+        """Each `yield` waits until nothing runs, so that a fit which two runs need is stored."""
         study = self.study
         study.winner = study.baseline = study.floor = None
         if self._has_hope():
@@ -84,8 +84,7 @@ class Finale:
 
     def _has_hope(self) -> bool:
         return all(
-            any(entry.state != "failed" for entry in entries.values())
-            for entries in self.candidates.values()
+            any(run.state != "failed" for run in runs.values()) for runs in self.candidates.values()
         )
 
     def _start_floor(self) -> None:
@@ -94,32 +93,32 @@ class Finale:
             return
         storage = self.plan.storage
         for search, folds in self.request.searches.items():
-            name = entry_id(search, "floor")
-            entry = make_entry(storage, self.study, name, "floor", recipe, folds, role="floor")
-            specs = make_specs(storage, self.study, self.request.dataset, recipe, folds)
-            self.plan.schedule(entry, specs)
+            name = run_name_in(search, "floor")
+            run = make_run(storage, self.study, name, "floor", recipe, folds, role="floor")
+            specs = make_specs(self.study, self.request.dataset, recipe, folds)
+            self.plan.schedule(run, specs)
 
     def _test_published(self) -> None:
-        firsts = [entries[0] for entries in self.candidates.values()]
-        if self.request.candidates.space.published and all(entry.complete for entry in firsts):
+        firsts = [runs[0] for runs in self.candidates.values()]
+        if self.request.candidates.space.published and all(run.complete for run in firsts):
             self.study.baseline = self._test(firsts)
 
-    def _floors(self) -> list[Entry]:
+    def _floors(self) -> list[Run]:
         """One for each search, or none if any has failed."""
         if self.request.floor is None:
             return []
-        floors = [self.plan.entries.get(entry_id(search, "floor")) for search in self.candidates]
+        floors = [self.plan.runs.get(run_name_in(search, "floor")) for search in self.candidates]
         complete = [floor for floor in floors if floor and floor.complete]
         return complete if len(complete) == len(floors) else []
 
-    def _choose(self, search: str) -> Entry | None:
+    def _choose(self, search: str) -> Run | None:
         """The winner of one search. Without an ensemble that is its best candidate."""
         limit = self.study.definition.max_params
         best = best_of(self.candidates[search], limit)
         if best is None or self.study.ensemble == 1:
             return best
-        pool = [entry for _, entry in sorted(self.candidates[search].items()) if entry.complete]
-        floors = [floor for floor in self._floors() if floor.id == entry_id(search, "floor")]
+        pool = [run for _, run in sorted(self.candidates[search].items()) if run.complete]
+        floors = [floor for floor in self._floors() if floor.id == run_name_in(search, "floor")]
         ensemble = self._ensemble(search, pool + floors)
         winner = best
         # The best candidate's own score is a maximum, and the ensemble's is not.
@@ -131,17 +130,17 @@ class Finale:
                 winner = floor
         return winner
 
-    def _ensemble(self, search: str, pool: list[Entry]) -> Entry:
+    def _ensemble(self, search: str, pool: list[Run]) -> Run:
         plan = self.plan
         count = len(self.candidates[search])
-        name = entry_id(search, f"ensemble-{self.study.ensemble}-of-{count}")
-        if not plan.is_intact(name) or plan.entries[name].pool != [entry.id for entry in pool]:
+        name = run_name_in(search, f"ensemble-{self.study.ensemble}-of-{count}")
+        if not plan.is_intact(name) or plan.runs[name].pool != [run.id for run in pool]:
             folds = self.request.searches[search]
             plan.schedule(*make_ensemble(plan.storage, self.study, name, pool, folds))
-        return plan.entries[name]
+        return plan.runs[name]
 
-    def _test(self, chosen: list[Entry]) -> str:
-        """Scores one entry of each search on its test fold. Returns the id of the score's entry."""
+    def _test(self, chosen: list[Run]) -> str:
+        """Scores one run of each search on its test fold. Returns the id of the score's run."""
         test = self.request.test
         if test is None:
             return chosen[0].id
@@ -149,20 +148,20 @@ class Finale:
         # A holdout has one seed, since the weights that are scored are those that are promoted.
         seeds = seeds_of(self.study) if is_nested else seeds_of(self.study)[:1]
         parts = [
-            self._test_part(entry, test, fold, seed)
-            for fold, entry in enumerate(chosen)
+            self._test_part(run, test, fold, seed)
+            for fold, run in enumerate(chosen)
             for seed in seeds
         ]
         if is_nested:
-            entry = self._nested_entry(chosen, test)
+            run = self._nested_run(chosen, test)
         else:
-            entry = self._final(chosen[0], parts[0], test)
-        if entry.id not in self.tested:
-            self.tested.add(entry.id)
-            self.plan.schedule(entry, parts)
-        return entry.id
+            run = self._final(chosen[0], parts[0], test)
+        if run.id not in self.tested:
+            self.tested.add(run.id)
+            self.plan.schedule(run, parts)
+        return run.id
 
-    def _test_part(self, entry: Entry, test: Folds, fold: int, seed: int) -> Part:
+    def _test_part(self, run: Run, test: Folds, fold: int, seed: int) -> Part:
         storage = self.plan.storage
 
         def spec_of(recipe: Recipe) -> FitSpec:
@@ -171,25 +170,25 @@ class Finale:
             dataset = self.request.dataset
             return make_spec(self.study, dataset, recipe, split, fold, seed=seed, final=final)
 
-        if not entry.members:
-            return spec_of(entry_recipe(storage, entry))
+        if not run.members:
+            return spec_of(run_recipe(storage, run))
         refits = []
-        for member in entry.members:
-            spec = spec_of(stored_recipe(storage, member.recipe, entry.name))
+        for member in run.members:
+            spec = spec_of(stored_recipe(storage, member.recipe, run.name))
             refits.append(refit_spec(spec, [load_fit(storage, key) for key in member.fits]))
         return BlendSpec(
             members=tuple(refits),
-            weights=tuple(member.weight for member in entry.members),
-            shifts=tuple(entry.shifts),
+            weights=tuple(member.weight for member in run.members),
+            shifts=tuple(run.shifts),
         )
 
-    def _final(self, origin: Entry, part: Part, test: Folds) -> Entry:
+    def _final(self, origin: Run, part: Part, test: Folds) -> Run:
         refits = part.members if isinstance(part, BlendSpec) else ()
         members = [
             member.model_copy(update={"fits": [refit.key]})
             for member, refit in zip(origin.members, refits, strict=True)
         ]
-        return new_entry(
+        return new_run(
             self.study,
             f"final-{origin.id}",
             test,
@@ -206,24 +205,23 @@ class Finale:
             validation_key=origin.validation_key,
         )
 
-    def _nested_entry(self, chosen: list[Entry], test: Folds) -> Entry:
+    def _nested_run(self, chosen: list[Run], test: Folds) -> Run:
         first = chosen[0]
         validation = {
-            name: float(np.mean([entry.validation[name] for entry in chosen]))
-            for name in OBJECTIVES
+            name: float(np.mean([run.validation[name] for run in chosen])) for name in OBJECTIVES
         }
         shared = {"validation": validation, "validation_key": f"{test.benchmark.key}/nested"}
-        if _untuned(first) and all(entry.variant == first.variant for entry in chosen):
+        if _untuned(first) and all(run.variant == first.variant for run in chosen):
             storage = self.plan.storage
-            recipe = entry_recipe(storage, first)
+            recipe = run_recipe(storage, first)
             name = f"nested-{first.variant}"
-            return make_entry(
+            return make_run(
                 storage, self.study, name, first.variant, recipe, test, role=first.role, **shared
             )
 
         count = len(next(iter(self.candidates.values())))
         size = self.study.ensemble
-        return new_entry(
+        return new_run(
             self.study,
             f"nested-{count}" if size == 1 else f"nested-{count}-ensemble-{size}",
             test,
@@ -234,15 +232,15 @@ class Finale:
             **shared,
         )
 
-    def _count_tuned(self, chosen: list[Entry], test: Folds) -> int:
+    def _count_tuned(self, chosen: list[Run], test: Folds) -> int:
         tuned_on = () if all(map(_untuned, chosen)) else self.request.tuned_on
-        models = {model for entry in chosen for model in entry.versions}
+        models = {model for run in chosen for model in run.versions}
         return count_tuned(self.plan.storage, test, Sources.of(tuned_on, models))
 
 
-def _score(entry: Entry) -> float:
-    return entry.validation[entry.metric]
+def _score(run: Run) -> float:
+    return run.validation[run.metric]
 
 
-def _untuned(entry: Entry) -> bool:
-    return entry.variant in ("published", "floor")
+def _untuned(run: Run) -> bool:
+    return run.variant in ("published", "floor")

@@ -10,17 +10,23 @@ import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-from optuna.distributions import IntDistribution
+from optuna import Study
+from optuna.distributions import BaseDistribution, IntDistribution
+from optuna.samplers import BaseSampler
+from optuna.trial import FrozenTrial, TrialState
 from scipy.optimize import minimize
 from scipy.spatial.distance import cdist
 from scipy.stats import norm
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import ConstantKernel, Matern, WhiteKernel
 
+from somnobench.search.racing import estimate_of, number_of
 from somnobench.search.space import Dimension, Label, Params, Space
 
+FAILED = -1.0  # as a score; no metric goes lower
 PROPOSALS = 100  # of each kind: near the best so far, near known settings, and anywhere
 ELITES = 3
 MEMORY = 100  # of the best observations, and again of the latest
@@ -40,6 +46,18 @@ KERNEL_SPREAD = 1.0  # how far the logarithms of both may stray
 class Observation:
     params: Params
     score: float | None  # None while it runs
+
+
+def _history(study: Study, without: int) -> list[Observation]:
+    """A pruned trial counts with the estimate of its whole score."""
+    history = []
+    for trial in sorted(study.get_trials(deepcopy=False), key=number_of):
+        if number_of(trial) == without or trial.user_attrs.get("rejected"):
+            continue
+        score = trial.values[0] if trial.state == TrialState.COMPLETE else estimate_of(trial)
+        score = FAILED if score is None else score
+        history.append(Observation(trial.params, score if trial.state.is_finished() else None))
+    return history
 
 
 def _ordered(dimension: Dimension) -> list[Label] | None:
@@ -110,13 +128,50 @@ class _Axis:
         return points if self.is_line else points / np.sqrt(2)
 
 
-class Guide:
-    def __init__(self, space: Space, known: Sequence[Params]) -> None:
+class GuidedSampler(BaseSampler):
+    """`known` are the settings near which it looks first.
+
+    A draw depends on the study's trials and on `seed_of` the trial's number alone. Asked again
+    under the same number, as for a sample that was rejected, it gives its next best.
+    """
+
+    def __init__(
+        self, space: Space, known: Sequence[Params] = (), seed_of: Callable[[int], int] = int
+    ) -> None:
         self.space = space
         self.known = known
+        self.seed_of = seed_of
+        self._proposals: dict[int, Iterator[Params]] = {}  # for the latest number
+        self._drawn: dict[int, Params] = {}  # for the latest of Optuna's trials
         self.axes = {dimension.name: _Axis(dimension) for dimension in space.dimensions}
 
-    def proposals(self, history: Sequence[Observation], seed: int) -> Iterator[Params]:
+    def infer_relative_search_space(
+        self, study: Study, trial: FrozenTrial
+    ) -> dict[str, BaseDistribution]:
+        return {}  # that would be the dimensions which every trial has
+
+    def sample_relative(
+        self, study: Study, trial: FrozenTrial, search_space: dict[str, BaseDistribution]
+    ) -> dict[str, Any]:
+        return {}
+
+    def sample_independent(
+        self,
+        study: Study,
+        trial: FrozenTrial,
+        param_name: str,
+        param_distribution: BaseDistribution,
+    ) -> Any:
+        """All of a trial's values come from one proposal."""
+        if trial.number not in self._drawn:
+            number = number_of(trial)
+            if number not in self._proposals:
+                history = _history(study, without=number)
+                self._proposals = {number: self._propose(history, self.seed_of(number))}
+            self._drawn = {trial.number: next(self._proposals[number])}
+        return self._drawn[trial.number][param_name]
+
+    def _propose(self, history: Sequence[Observation], seed: int) -> Iterator[Params]:
         """Samples, the most promising first. Those that were tried already come last."""
         random = np.random.default_rng(seed)
         scored = [observation for observation in history if observation.score is not None]

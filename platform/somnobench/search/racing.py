@@ -1,15 +1,17 @@
 """Racing: a candidate stops once its subjects so far show that it will hardly beat the leader."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from optuna import Study
+from optuna.pruners import BasePruner
+from optuna.trial import FrozenTrial, TrialState
 from scipy.special import stdtrit
 
 from somnobench.evaluation.metrics import METRICS, Metric
-from somnobench.records.run import Entry
-from somnobench.studies.plan import Plan
-from somnobench.training.stored import Fit, load_fit
+from somnobench.records.run import Run
+from somnobench.training.stored import Fit
 
 FEWEST_SUBJECTS = 3
 RISK = 0.25  # of stopping a winner at one look, times the root of the number of looks
@@ -55,83 +57,109 @@ class Standing:
         return float(np.sqrt(variance * unseen))
 
 
-def best_of(candidates: Mapping[int, Entry], max_params: int | None) -> Entry | None:
+def best_of(candidates: Mapping[int, Run], max_params: int | None) -> Run | None:
     """The finished candidate with the best validation score. A tie goes to the earlier."""
     finished = [candidates[number] for number in sorted(candidates) if candidates[number].complete]
-    allowed = [entry for entry in finished if within_limit(entry.cost, max_params)]
-    return max(allowed, key=lambda entry: entry.validation[entry.metric], default=None)
+    allowed = [run for run in finished if within_limit(run.cost, max_params)]
+    return max(allowed, key=lambda run: run.validation[run.metric], default=None)
 
 
 def within_limit(cost: Mapping[str, float], max_params: int | None) -> bool:
     return not max_params or cost["parameters"] <= max_params
 
 
+def number_of(trial: FrozenTrial) -> int:
+    """As users know it. Optuna's own number also counts rejected samples."""
+    return trial.user_attrs.get("number", trial.number)
+
+
+def estimate_of(trial: FrozenTrial) -> float | None:
+    """Of the whole score of a trial that was pruned."""
+    return trial.user_attrs.get("estimate")
+
+
+def _finished(study: Study) -> list[FrozenTrial]:
+    complete = study.get_trials(deepcopy=False, states=[TrialState.COMPLETE])
+    return [trial for trial in complete if estimate_of(trial) is None]
+
+
 class Race:
-    def __init__(self, plan: Plan, candidates: Mapping[int, Entry]) -> None:
-        self.plan = plan
-        self.candidates = candidates
-        self.max_params = plan.study.definition.max_params
-        self._fits: dict[str, Fit] = {}  # of leaders, by key
+    """Sets the trials of an Optuna study beside their leader, fit by fit.
 
-    @property
-    def leader(self) -> Entry | None:
-        return best_of(self.candidates, self.max_params)
+    A trial's attribute `fits` holds the keys of all its fits, `done` those that it has had so far,
+    and `too_large` says that it cannot win.
+    """
 
-    @property
-    def handicap(self) -> float:
-        finished = sum(entry.complete for entry in self.candidates.values())
-        return handicap_for(finished, self.plan.study.ensemble)
+    def __init__(self, fit_of: Callable[[str], Fit], metric: str) -> None:
+        self.fit_of = fit_of
+        self.metric = metric
 
-    def estimate(self, gap: float) -> float | None:
-        """The whole score of a candidate that keeps this gap to the leader."""
-        leader = self.leader
-        return leader.validation[leader.metric] + gap if leader else None
+    def leader(self, study: Study) -> FrozenTrial | None:
+        """A tie goes to the earlier."""
+        allowed = [trial for trial in _finished(study) if not trial.user_attrs.get("too_large")]
+        return max(allowed, key=lambda trial: (trial.values[0], -number_of(trial)), default=None)
 
-    def bars(self, entry: Entry) -> dict[str, float]:
-        """For each fit of `entry`, by key: the leader's best inner validation score in its own."""
-        leader = self.leader
+    def estimate(self, study: Study, gap: float) -> float | None:
+        """The whole score of a trial that keeps this gap to the leader."""
+        leader = self.leader(study)
+        return leader.values[0] + gap if leader else None
+
+    def stop_thresholds(self, study: Study, keys: Sequence[str]) -> dict[str, float]:
+        """For each of a trial's fits: the leader's best inner validation score in its own.
+
+        A fit without validation subjects has none, nor has one whose weights are frozen.
+        """
+        leader = self.leader(study)
         if leader is None:
             return {}
-        bars = {}
-        for key, leaders_key in zip(entry.fits, leader.fits, strict=True):
-            fit = self._fit(leaders_key)
-            is_trained = bool(fit.last_phase.curve)  # frozen weights are only scored
-            if (
-                is_trained and fit.spec.split.inner
-            ):  # without them, no fit is stopped between passes
-                bars[key] = max(point[entry.metric] for point in fit.last_phase.curve)
-        return bars
+        theirs = map(self.fit_of, leader.user_attrs["fits"])
+        return {
+            key: max(point[self.metric] for point in fit.last_phase.curve)
+            for key, fit in zip(keys, theirs, strict=True)
+            if fit.last_phase.curve and fit.spec.split.inner
+        }
 
-    def standing(self, entry: Entry, fits: Sequence[Fit]) -> Standing | None:
+    def standing(self, study: Study, trial: FrozenTrial) -> Standing | None:
         """Beside the leader. Until one has finished, beside the best that has come as far."""
-        if leader := self.leader:
-            theirs = [self._fit(leader.fits[entry.fits.index(fit.key)]) for fit in fits]
+        keys, done = trial.user_attrs["fits"], trial.user_attrs["done"]
+        if leader := self.leader(study):
+            theirs = [leader.user_attrs["fits"][keys.index(key)] for key in done]
         else:
-            theirs = self._front_runner(entry, len(fits))
+            theirs = self._front_runner(study, trial, len(done))
         if not theirs:
             return None
         return Standing(
-            own=_by_subject(fits),
-            leader=_by_subject(theirs),
-            fits=len(fits),
-            all_fits=len(entry.fits),
-            metric=METRICS[entry.metric],
+            own=_by_subject([self.fit_of(key) for key in done]),
+            leader=_by_subject([self.fit_of(key) for key in theirs]),
+            fits=len(done),
+            all_fits=len(keys),
+            metric=METRICS[self.metric],
         )
 
-    def _front_runner(self, entry: Entry, count: int) -> list[Fit]:
-        """The first `count` fits of the best other candidate that is still running, if any."""
-        running = [each for each in self.candidates.values() if not each.ended]
-        rivals = [each for each in running if each is not entry and len(each.steps) >= count]
-        for rival in sorted(rivals, key=lambda each: -each.steps[count - 1]):
-            fits = list(self.plan.work[rival.id].fits.values())[:count]
-            if within_limit(fits[0].cost, self.max_params):
-                return fits
-        return []
+    def _front_runner(self, study: Study, trial: FrozenTrial, count: int) -> list[str]:
+        """The first `count` fits of the best other trial that is still running, if any."""
+        rivals = [
+            each
+            for each in study.get_trials(deepcopy=False, states=[TrialState.RUNNING])
+            if each.number != trial.number
+            and count in each.intermediate_values
+            and not each.user_attrs.get("too_large")
+        ]
+        best = max(rivals, key=lambda each: each.intermediate_values[count], default=None)
+        return best.user_attrs["done"][:count] if best else []
 
-    def _fit(self, key: str) -> Fit:
-        if key not in self._fits:
-            self._fits[key] = load_fit(self.plan.storage, key)
-        return self._fits[key]
+
+class RacingPruner(BasePruner):
+    """`ensemble` is the number of members that the search wants."""
+
+    def __init__(self, race: Race, ensemble: int = 1) -> None:
+        self.race = race
+        self.ensemble = ensemble
+
+    def prune(self, study: Study, trial: FrozenTrial) -> bool:
+        standing = self.race.standing(study, trial)
+        handicap = handicap_for(len(_finished(study)), self.ensemble)
+        return standing is not None and standing.cannot_win(handicap)
 
 
 def _by_subject(fits: Sequence[Fit]) -> np.ndarray:

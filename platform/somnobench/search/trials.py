@@ -1,10 +1,10 @@
-"""One Optuna study, held in memory and rebuilt from the stored entries.
+"""The trials of a search, as an Optuna study whose sampler draws them and whose pruner stops them.
 
-So no database can hold a search up.
+It is held in memory and rebuilt from the stored runs, so no database can hold a search up.
 """
 
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import optuna
 from optuna.distributions import (
@@ -16,20 +16,23 @@ from optuna.distributions import (
 from optuna.trial import TrialState
 
 from somnobench.errors import InputError
-from somnobench.records.run import Entry, Sample, State
+from somnobench.records.run import Run, Sample, State
 from somnobench.records.study import Definition
-from somnobench.search.guided import Guide, Observation
+from somnobench.search.guided import GuidedSampler
+from somnobench.search.racing import Race, RacingPruner, within_limit
 from somnobench.search.space import Dimension, Label, Params, Space
 from somnobench.tracking.optuna_copy import STATES, directions, frozen_trial
 from somnobench.training.spec import derive_seed
+from somnobench.training.stored import Fit
 
 OPTUNA_ATTEMPTS = 5  # after these, a rejected sample is drawn again at random
 GUIDED_ATTEMPTS = 50
 MAX_ATTEMPTS = 300
 
 
-def make_pruner(name: str) -> optuna.pruners.BasePruner:
-    """Racing is not among them: it needs each subject's confusion, and Optuna takes one number."""
+def make_pruner(name: str | None, race: Race, ensemble: int) -> optuna.pruners.BasePruner:
+    if name == "racing":
+        return RacingPruner(race, ensemble)
     if name == "halving":
         return optuna.pruners.SuccessiveHalvingPruner(min_resource=1, reduction_factor=3)
     if name == "median":
@@ -37,7 +40,7 @@ def make_pruner(name: str) -> optuna.pruners.BasePruner:
     return optuna.pruners.NopPruner()
 
 
-def _make_sampler(name: str, budget: int, seed: int) -> optuna.samplers.BaseSampler:
+def _make_sampler(name: str | None, budget: int, seed: int) -> optuna.samplers.BaseSampler:
     """Optuna's random starts (10 and 50 trials) would use up a small budget, so they scale."""
     with warnings.catch_warnings(action="ignore"):
         if name == "tpe":
@@ -66,70 +69,74 @@ def suggest(optuna_trial: optuna.Trial, space: Space) -> Params:
     return space.sample(draw)
 
 
-class Sampler:
+class Trials:
     """`known` are the settings near which the guided sampler looks first."""
 
     def __init__(
         self,
+        load_fit: Callable[[str], Fit],
         search: str,
         space: Space,
         definition: Definition,
         budget: int,
         known: Sequence[Params] = (),
+        ensemble: int = 1,
     ) -> None:
+        self.load_fit = load_fit
         self.search = search
         self.space = space
         self.definition = definition
         self.budget = budget
-        self.guide = Guide(space, known)
-        pruner = make_pruner(definition.pruner)
+        self.guided = GuidedSampler(space, known, lambda number: self._seed(number, 0))
+        self.race = Race(self._fit, definition.metric)
+        pruner = make_pruner(definition.pruner, self.race, ensemble)
         self.study = optuna.create_study(directions=directions(definition), pruner=pruner)
-        self.open: dict[int, optuna.Trial] = {}
-        self.history: dict[int, Observation] = {}
+        self.open: dict[int, optuna.Trial] = {}  # by number
+        self._fits: dict[str, Fit] = {}  # of open trials and of leaders, by key
 
-    def remember(self, entry: Entry) -> None:
-        """Takes in a candidate that ended in an earlier start of the study."""
-        sample = entry.trial
+    def restore(self, run: Run) -> None:
+        """Takes in a trial that ended in an earlier start of the study."""
+        sample = run.trial
         assert sample
-        if entry.state == "pruned" and sample.estimate is None:
-            sample = sample.model_copy(update={"estimate": entry.steps[-1]})
-        optuna_trial = frozen_trial(entry)
-        optuna_trial.state, optuna_trial.values = self._outcome(sample, entry.state)
+        if run.state == "pruned" and sample.estimate is None:
+            sample = sample.model_copy(update={"estimate": run.steps[-1]})
+        optuna_trial = frozen_trial(run)
+        optuna_trial.state, optuna_trial.values = self._outcome(sample, run.state)
+        optuna_trial.user_attrs.update(
+            number=sample.number, **self._attributes(sample, run.fits, run.cost)
+        )
         self.study.add_trial(optuna_trial)
-        self._observe(sample)
 
     def ask(self, number: int, check: Callable[[Params], None]) -> Sample:
         """A sample that `check` does not reject with an `InputError`.
 
         It depends on `number` and on past results alone.
         """
-        for rejected, (optuna_trial, params) in enumerate(self._draws(number)):
+        for attempt in range(MAX_ATTEMPTS):
+            self.study.sampler = self._sampler(number, attempt)
+            optuna_trial = self.study.ask()
+            optuna_trial.set_user_attr("number", number)
+            params = suggest(optuna_trial, self.space)
             try:
                 check(params)
             except InputError as error:
+                optuna_trial.set_user_attr("rejected", True)
                 self.study.tell(optuna_trial, state=TrialState.FAIL)
                 cause = error
                 continue
             self.open[number] = optuna_trial
-            self.history[number] = Observation(params, None)
-            return self.describe(number, params, rejected)
+            return self.describe(number, params, rejected=attempt)
         raise InputError(
             f"{self.space.path}: {MAX_ATTEMPTS} samples in a row were rejected. The last: {cause}"
         )
 
-    def _draws(self, number: int) -> Iterator[tuple[optuna.Trial, Params]]:
+    def _sampler(self, number: int, attempt: int) -> optuna.samplers.BaseSampler:
+        """Optuna's own are seeded anew for each draw, since a reloaded one would repeat itself."""
         name = self.definition.sampler
-        history = [observation for _, observation in sorted(self.history.items())]
-        proposals = self.guide.proposals(history, self._seed(number, 0))
-        for attempt in range(MAX_ATTEMPTS):
-            if name == "guided" and attempt < GUIDED_ATTEMPTS:
-                sample = self.describe(number, next(proposals))
-                yield self._fixed_trial(sample), sample.params
-                continue
-            drawing = name if attempt < OPTUNA_ATTEMPTS else "random"
-            self.study.sampler = _make_sampler(drawing, self.budget, self._seed(number, attempt))
-            optuna_trial = self.study.ask()
-            yield optuna_trial, suggest(optuna_trial, self.space)
+        if name == "guided" and attempt < GUIDED_ATTEMPTS:
+            return self.guided
+        drawing = name if attempt < OPTUNA_ATTEMPTS else "random"
+        return _make_sampler(drawing, self.budget, self._seed(number, attempt))
 
     def _seed(self, number: int, attempt: int) -> int:
         return derive_seed(self.definition.sampler_seed, self.search, number, attempt)
@@ -149,29 +156,59 @@ class Sampler:
         )
 
     def adopt(self, sample: Sample) -> None:
-        """Opens a candidate whose parameters are given."""
-        self.open[sample.number] = self._fixed_trial(sample)
-        self.history[sample.number] = Observation(sample.params, None)
+        """Opens a trial whose parameters are given: an initial one, or one that is resumed."""
+        self.study.enqueue_trial(sample.params, user_attrs={"number": sample.number})
+        spans = {name: json_to_distribution(text) for name, text in sample.distributions.items()}
+        self.open[sample.number] = self.study.ask(spans)
         breeder = _make_sampler(self.definition.sampler, self.budget, 0)
         if isinstance(breeder, optuna.samplers.NSGAIISampler):  # or it would be of no generation
             breeder.get_trial_generation(self.study, self.study.get_trials(deepcopy=False)[-1])
 
-    def _fixed_trial(self, sample: Sample) -> optuna.Trial:
-        self.study.enqueue_trial(sample.params)
-        spans = {name: json_to_distribution(text) for name, text in sample.distributions.items()}
-        return self.study.ask(spans)
+    def report(
+        self, sample: Sample, keys: Sequence[str], fits: Sequence[Fit], score: float
+    ) -> bool:
+        """Takes in the `fits` that a trial has had of all its `keys`, and its score on them.
 
-    def should_prune(self, number: int, step: int, value: float) -> bool:
+        Renews the estimate of its whole score, and says whether the pruner would stop it.
+        """
         if self.definition.minimize:  # Optuna takes no reports with several objectives
             return False
-        self.open[number].report(value, step)
-        return self.open[number].should_prune()
+        self._fits.update({fit.key: fit for fit in fits})
+        optuna_trial = self.open[sample.number]
+        optuna_trial.set_user_attr("fits", keys)
+        optuna_trial.set_user_attr("done", [fit.key for fit in fits])
+        optuna_trial.set_user_attr("too_large", not self._allows(fits[0].cost))
+        optuna_trial.report(score, len(fits))
+        frozen = self.study.get_trials(deepcopy=False)[optuna_trial.number]
+        standing = self.race.standing(self.study, frozen)
+        estimate = self.race.estimate(self.study, standing.gap) if standing else None
+        sample.estimate = score if estimate is None else estimate
+        return optuna_trial.should_prune()
 
-    def tell(self, sample: Sample, state: State) -> None:
+    def tell(
+        self,
+        sample: Sample,
+        state: State,
+        keys: Sequence[str] = (),
+        cost: Mapping[str, float] | None = None,
+    ) -> None:
+        """Of a trial that has ended. One that is finished has a `cost`."""
+        optuna_trial = self.open.pop(sample.number)
+        for name, value in self._attributes(sample, keys, cost).items():
+            optuna_trial.set_user_attr(name, value)
         optuna_state, values = self._outcome(sample, state)
-        told = self.study.tell(self.open.pop(sample.number), values, optuna_state)
-        sample.attributes = told.system_attrs
-        self._observe(sample)
+        sample.attributes = self.study.tell(optuna_trial, values, optuna_state).system_attrs
+        for key in keys:
+            self._fits.pop(key, None)
+
+    def _attributes(
+        self, sample: Sample, keys: Sequence[str], cost: Mapping[str, float] | None
+    ) -> dict[str, object]:
+        too_large = bool(cost and not self._allows(cost))
+        return {"fits": keys, "estimate": sample.estimate, "too_large": too_large}
+
+    def _allows(self, cost: Mapping[str, float]) -> bool:
+        return within_limit(cost, self.definition.max_params)
 
     def _outcome(self, sample: Sample, state: State) -> tuple[TrialState, list[float] | None]:
         # NSGA-II counts only complete trials towards a generation, and would never breed.
@@ -179,7 +216,7 @@ class Sampler:
             return TrialState.COMPLETE, [sample.estimate]
         return STATES[state], sample.values
 
-    def _observe(self, sample: Sample) -> None:
-        score = sample.values[0] if sample.values else sample.estimate
-        failed = -1.0  # no metric goes lower
-        self.history[sample.number] = Observation(sample.params, failed if score is None else score)
+    def _fit(self, key: str) -> Fit:
+        if key not in self._fits:
+            self._fits[key] = self.load_fit(key)
+        return self._fits[key]

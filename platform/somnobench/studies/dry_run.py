@@ -17,11 +17,13 @@ from rich import filesize
 from somnobench.data.dataset import Dataset
 from somnobench.errors import InputError
 from somnobench.evaluation.splits import Split
+from somnobench.options import (
+    StudyOptions,
+)
 from somnobench.storage import digest
-from somnobench.studies.options import StudyOptions
 from somnobench.studies.protocols import Folds
 from somnobench.studies.request import Request
-from somnobench.training.device import best_precision, pick_device
+from somnobench.training.device import as_worker, best_precision, pick_device
 from somnobench.training.nights import Night, Nights, epoch_shape, lay_out, view_key
 from somnobench.training.predictions import EPOCH_BYTES, MOST_EPOCHS
 from somnobench.training.sampling import draw_spans
@@ -41,7 +43,7 @@ from somnobench_models.user_code import running
 _FIT = 9_000  # its record, and the headers of its predictions
 _SAMPLED_EPOCH = 24
 _NAMED_SUBJECT = 16  # in the split of each fit
-_SCORED_SUBJECT = 110  # its counts, in the fit and again in the entry
+_SCORED_SUBJECT = 110  # its counts, in the fit and again in the run
 _RUN = 40_000  # in MLflow: its figures, and its rows of the database
 _RUN_SUBJECT = 400  # its scores, and its point in a figure
 
@@ -55,7 +57,7 @@ _DIRECT_EPOCHS = 6000  # at most. Much of a pass of trees costs the same for any
 
 
 @dataclass(frozen=True)
-class Runs:
+class PlannedRuns:
     """So many runs of a recipe on some folds. With several seeds, each counts."""
 
     recipe: Recipe
@@ -91,7 +93,7 @@ class Disk:
 
 
 def disk_needs(
-    dataset: Dataset, runs: Sequence[Runs], slots: int, other_views: Sequence[Recipe] = ()
+    dataset: Dataset, runs: Sequence[PlannedRuns], slots: int, other_views: Sequence[Recipe] = ()
 ) -> Disk:
     """`other_views` are recipes that may be tried too, and are counted only for their views."""
     tested = {each.folds.other.name: each.folds.other for each in runs if each.folds.other}
@@ -152,7 +154,7 @@ def _views(dataset: Dataset, recipes: Sequence[Recipe]) -> list[tuple[int, ...]]
     return list(shapes.values())
 
 
-def _add_records(disk: Disk, dataset: Dataset, runs: Runs) -> None:
+def _add_records(disk: Disk, dataset: Dataset, runs: PlannedRuns) -> None:
     source = runs.folds.other or dataset
     scored = runs.folds.scored
     nights = [night for night in source.recordings if night.subject in scored]
@@ -293,14 +295,14 @@ def _describe(folds: Folds) -> Iterator[str]:
 
 def _slots(options: StudyOptions, device: torch.device) -> int:
     if device.type == "cuda":
-        room = int(torch.cuda.device_count() / (options["gpus_per_trial"] or 1))
+        room = int(torch.cuda.device_count() / (options.gpus_per_trial or 1))
     else:
-        room = (os.cpu_count() or 1) // options["cpus_per_trial"]
-    return options["parallel"] or max(1, room)
+        room = (os.cpu_count() or 1) // options.cpus_per_trial
+    return options.parallel or max(1, room)
 
 
 def _precision(options: StudyOptions) -> Precision:
-    asked = options["precision"]
+    asked = options.precision
     return best_precision(pick_device()) if asked == "auto" else asked
 
 
@@ -308,15 +310,10 @@ def _seconds(
     request: Request, recipe: Recipe, folds: Folds, paces: dict[str, Pace] | None = None
 ) -> float:
     """Of one fit, with the threads that a worker has."""
-    threads = torch.get_num_threads()
-    torch.set_num_threads(request.options["cpus_per_trial"])
-    try:
-        with running(recipe.code):
-            return estimate_seconds(
-                recipe, request.dataset, folds.splits[0], _precision(request.options), paces
-            )
-    finally:
-        torch.set_num_threads(threads)
+    with as_worker(request.options.cpus_per_trial), running(recipe.code):
+        return estimate_seconds(
+            recipe, request.dataset, folds.splits[0], _precision(request.options), paces
+        )
 
 
 def _text(
@@ -324,7 +321,7 @@ def _text(
     description: Sequence[str],
     fits: int,
     per_fit: float,
-    runs: Sequence[Runs],
+    runs: Sequence[PlannedRuns],
     drawn: Sequence[Recipe] = (),
 ) -> str:
     device = pick_device()
@@ -348,12 +345,12 @@ def preview(
     folds: Sequence[Folds],
     recipes: Sequence[Recipe],
     fits: int,
-    runs: Sequence[Runs] = (),
+    runs: Sequence[PlannedRuns] = (),
     drawn: Sequence[Recipe] = (),
 ) -> str:
     """By default each recipe runs on each of `folds`. `drawn` are recipes that a search may try."""
-    seeds = request.options["seeds"]
-    runs = runs or [Runs(recipe, each, seeds) for recipe in recipes for each in folds]
+    seeds = request.options.seeds
+    runs = runs or [PlannedRuns(recipe, each, seeds) for recipe in recipes for each in folds]
     per_fit = float(np.mean([_seconds(request, recipe, folds[0]) for recipe in recipes]))
     description = [line for each in folds for line in _describe(each)]
     return _text(request, description, fits, per_fit, runs, drawn)
@@ -361,11 +358,11 @@ def preview(
 
 def preview_runs(request: Request, runs: Sequence[tuple[Recipe, Folds]]) -> str:
     """Of a study whose recipes each have folds of their own."""
-    counts = [len(folds.splits) * request.options["seeds"] for _, folds in runs]
+    counts = [len(folds.splits) * request.options.seeds for _, folds in runs]
     paces: dict[str, Pace] = {}
     seconds = [_seconds(request, recipe, folds, paces) for recipe, folds in runs]
     benchmarks = Counter(folds.benchmark.description for _, folds in runs)
     description = [f"{plural(count, 'run')}: {text}" for text, count in benchmarks.items()]
     per_fit = float(np.average(seconds, weights=counts))
-    planned = [Runs(recipe, folds, request.options["seeds"]) for recipe, folds in runs]
+    planned = [PlannedRuns(recipe, folds, request.options.seeds) for recipe, folds in runs]
     return _text(request, description, sum(counts), per_fit, planned)

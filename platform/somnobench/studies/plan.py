@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from somnobench.data.dataset import Dataset, load_dataset
 from somnobench.errors import InputError
-from somnobench.records.run import Entry, State, load_entries, save_entry
+from somnobench.records.run import Run, State, load_runs, save_run
 from somnobench.records.study import Study
 from somnobench.storage import Storage, digest
 from somnobench.studies.recipes import parameters_on
@@ -19,7 +19,7 @@ from somnobench.training.blend import BlendSpec, save_blend
 from somnobench.training.spec import FitSpec
 from somnobench.training.stored import BLEND_PREFIX, Fit, await_fit, find_fit
 
-Part = FitSpec | BlendSpec  # what scores an entry on one fold with one seed
+Part = FitSpec | BlendSpec  # what scores a run on one fold with one seed
 
 
 class Length(NamedTuple):
@@ -71,10 +71,10 @@ def _subject_passes(spec: FitSpec) -> int:
 class Job:
     """What a worker is given: these fits, in order, for as long as the plan wants more."""
 
-    entry: str
+    run: str
     specs: tuple[FitSpec, ...]
     # By key: the inner validation score that a fit must keep within reach.
-    bars: dict[str, float] = field(default_factory=dict)
+    stop_thresholds: dict[str, float] = field(default_factory=dict)
     is_ahead: bool = False  # a candidate's later fit, which its earlier ones may make needless
 
     def __deepcopy__(self, memo: dict[int, object]) -> "Job":
@@ -83,7 +83,7 @@ class Job:
 
 @dataclass
 class Work:
-    """What an entry that has not ended needs, and what it has."""
+    """What a run that has not ended needs, and what it has."""
 
     parts: Sequence[Part]
     specs: dict[str, FitSpec]  # all that must be trained, by key
@@ -102,7 +102,7 @@ def _specs_in(parts: Sequence[Part]) -> list[FitSpec]:
 
 
 class Plan:
-    """Hands out jobs, and keeps the entries up to date with their results.
+    """Hands out jobs, and keeps the runs up to date with their results.
 
     Stored fits are never handed out.
     """
@@ -110,15 +110,16 @@ class Plan:
     def __init__(self, storage: Storage, study: Study) -> None:
         self.storage = storage
         self.study = study
-        self.entries = {entry.id: entry for entry in load_entries(storage, study.name)}
-        self.listeners: list[Callable[[Entry], None]] = []
+        self.runs = {run.id: run for run in load_runs(storage, study.name)}
+        self.listeners: list[Callable[[Run], None]] = []
         self.queue: deque[Job] = deque()
-        self.work: dict[str, Work] = {}  # by entry
+        self.work: dict[str, Work] = {}  # by run
         self.trained = 0
         self._reported: set[str] = set()
         self._lengths = Lengths(storage)
         self._is_sorted = True
-        earlier_seconds = max((entry.clock for entry in self.entries.values()), default=0)
+        self._is_drained = False
+        earlier_seconds = max((run.clock for run in self.runs.values()), default=0)
         self._began = time.monotonic() - earlier_seconds
 
     @property
@@ -128,12 +129,12 @@ class Plan:
 
     @property
     def reused(self) -> int:
-        """How many of its entries' fits were stored before this start."""
+        """How many of its runs' fits were stored before this start."""
         keys: set[str] = set()
-        for entry in self.entries.values():
-            keys.update(key for key in entry.finished if not key.startswith(BLEND_PREFIX))
-            if entry.complete:
-                keys.update(key for member in entry.members for key in member.fits)
+        for run in self.runs.values():
+            keys.update(key for key in run.finished if not key.startswith(BLEND_PREFIX))
+            if run.complete:
+                keys.update(key for member in run.members for key in member.fits)
         return len(keys - self._reported)
 
     def add_work(self) -> bool:
@@ -150,136 +151,147 @@ class Plan:
         """The most jobs that could run at once, with those that do."""
         return sum(work.left for work in self.work.values())
 
-    def has_job(self) -> bool:
+    def refill(self) -> None:
+        """Schedules work, such as the next trial, until a job waits or there is none for now."""
         while not self.queue and self.add_work():
             pass
+        self._is_drained = not self.queue
+
+    def has_job(self) -> bool:
         return bool(self.queue)
+
+    @property
+    def is_finished(self) -> bool:
+        """Whether the last `refill` found nothing to do, and nothing has happened since."""
+        return self._is_drained and not self.queue
 
     def take(self) -> Job:
         """The longest job, so that none is left to run alone at the end."""
-        if not self._is_sorted and len({job.entry for job in self.queue}) > 1:
+        if not self._is_sorted and len({job.run for job in self.queue}) > 1:
             self.queue = deque(sorted(self.queue, key=self._length, reverse=True))
         self._is_sorted = True
+        self._is_drained = False
         job = self.queue.popleft()
-        entry = self.entries[job.entry]
-        entry.state = "running"
-        entry.running += 1
-        self.save(entry)
+        run = self.runs[job.run]
+        run.state = "running"
+        run.running += 1
+        self.save(run)
         return job
 
     def _length(self, job: Job) -> Length:
-        if self.entries[job.entry].trial:  # candidates keep their order
+        if self.runs[job.run].trial:  # candidates keep their order
             return Length(is_guess=True, amount=math.inf)
         return self._lengths.of(job.specs[0])
 
     def is_needless(self, job: Job) -> bool:
         """Whether the study may end while this job runs."""
-        return job.is_ahead and bool(self.entries[job.entry].ended)
+        return job.is_ahead and bool(self.runs[job.run].ended)
 
     def is_intact(self, name: str) -> bool:
-        """Whether this entry has come to its end, and its fits are undamaged."""
-        entry = self.entries.get(name)
-        if entry is None or entry.state not in ("finished", "pruned"):
+        """Whether this run has come to its end, and its fits are undamaged."""
+        run = self.runs.get(name)
+        if run is None or run.state not in ("finished", "pruned"):
             return False
-        of_members = [key for member in entry.members for key in member.fits]
-        return all(find_fit(self.storage, key) for key in entry.finished + of_members)
+        of_members = [key for member in run.members for key in member.fits]
+        return all(find_fit(self.storage, key) for key in run.finished + of_members)
 
-    def begin(self, entry: Entry, parts: Sequence[Part]) -> None:
+    def begin(self, run: Run, parts: Sequence[Part]) -> None:
         specs = _specs_in(parts)
         seeds = {spec.seed for spec in specs}
-        earlier = self.entries.get(entry.id)
-        entry.started = earlier.started if earlier else time.time()
-        entry.fits = [part.key for part in parts]
-        entry.seeds = len(seeds)
-        entry.first_seed = min(seeds)
-        entry.fold_seeds = len(parts) == len(seeds) or any(spec.fold for spec in specs)
+        earlier = self.runs.get(run.id)
+        run.started = earlier.started if earlier else time.time()
+        run.fits = [part.key for part in parts]
+        run.seeds = len(seeds)
+        run.first_seed = min(seeds)
+        run.fold_seeds = len(parts) == len(seeds) or any(spec.fold for spec in specs)
         oldest_last = sorted(specs, key=lambda spec: -spec.version)
-        entry.versions = {spec.recipe.model: spec.version for spec in oldest_last}
-        self.entries[entry.id] = entry
-        self.work[entry.id] = Work(parts, {spec.key: spec for spec in specs})
+        run.versions = {spec.recipe.model: spec.version for spec in oldest_last}
+        self.runs[run.id] = run
+        self.work[run.id] = Work(parts, {spec.key: spec for spec in specs})
 
-    def schedule(self, entry: Entry, parts: Sequence[Part]) -> None:
-        """One job for each fit that is missing. An entry that is finished stays, even outdated."""
-        if self.is_intact(entry.id):
-            stored = self.entries[entry.id]
+    def schedule(self, run: Run, parts: Sequence[Part]) -> None:
+        """One job for each fit that is missing. A run that is finished stays, even outdated."""
+        if self.is_intact(run.id):
+            stored = self.runs[run.id]
             same_fits = stored.fits == [part.key for part in parts]
-            if (same_fits or stored.outdated) and stored.pool == entry.pool:
+            if (same_fits or stored.outdated) and stored.pool == run.pool:
                 return
-        self.begin(entry, parts)
-        for key, spec in self.work[entry.id].specs.items():
+        self.begin(run, parts)
+        for key, spec in self.work[run.id].specs.items():
             if fit := find_fit(self.storage, key):
-                self.add_fit(entry, fit)
+                self.add_fit(run, fit)
             else:
-                self.queue.append(Job(entry.id, (spec,)))
+                self.queue.append(Job(run.id, (spec,)))
                 self._is_sorted = False
-        self.save(entry)
+        self.save(run)
 
-    def add_fit(self, entry: Entry, fit: Fit) -> None:
-        work = self.work[entry.id]
+    def add_fit(self, run: Run, fit: Fit) -> None:
+        work = self.work[run.id]
         work.fits[fit.key] = fit
-        entry.seconds += fit.seconds
+        run.seconds += fit.seconds
         if self._lengths.learn(fit):
             self._is_sorted = False
-        if fit.key in entry.fits:
-            entry.finished.append(fit.key)
+        if fit.key in run.fits:
+            run.finished.append(fit.key)
         if work.left:
             return
         for part in work.parts:
             if isinstance(part, BlendSpec):
                 members = [work.fits[member.key] for member in part.members]
                 work.fits[part.key] = save_blend(self.storage, part, members)
-                entry.finished.append(part.key)
-        summarise(entry, [work.fits[key] for key in entry.fits], self.study.kit.held_out)
-        self.end(entry, "finished")
+                run.finished.append(part.key)
+        summarise(run, [work.fits[key] for key in run.fits], self.study.snapshot.held_out)
+        self.end(run, "finished")
 
-    def end(self, entry: Entry, state: State) -> None:
-        entry.state = state
-        entry.ended = time.time()
-        del self.work[entry.id]
+    def end(self, run: Run, state: State) -> None:
+        run.state = state
+        run.ended = time.time()
+        del self.work[run.id]
         if state != "finished":
-            self.queue = deque(job for job in self.queue if job.entry != entry.id)
+            self.queue = deque(job for job in self.queue if job.run != run.id)
 
     def report(self, job: Job, key: str) -> bool:
         """Takes in a job's fit, and says whether the job should go on."""
-        entry = self.entries[job.entry]
-        if key not in entry.finished:
+        run = self.runs[job.run]
+        if key not in run.finished:
             self.trained += 1
             self._reported.add(key)
-            if not entry.ended:
-                self.add_fit(entry, await_fit(self.storage, key))
-            elif key in entry.fits:
-                entry.finished.append(key)
-        go_on = not entry.ended and key != job.specs[-1].key
+            if not run.ended:
+                self.add_fit(run, await_fit(self.storage, key))
+            elif key in run.fits:
+                run.finished.append(key)
+        go_on = not run.ended and key != job.specs[-1].key
         if not go_on:
-            entry.running -= 1
-        self.save(entry)
+            run.running -= 1
+        self.save(run)
         return go_on
 
     def give_up(self, job: Job, passes: int, shortfall: float) -> None:
         """Ends a job whose fit stopped after `passes`, `shortfall` below its bar."""
-        entry = self.entries[job.entry]
-        entry.running -= 1
-        entry.stopped_at = passes
-        self.end(entry, "pruned")
-        self.save(entry)
+        run = self.runs[job.run]
+        run.running -= 1
+        run.stopped_at = passes
+        self.end(run, "pruned")
+        self.save(run)
 
     def fail(self, job: Job, cause: str) -> None:
-        entry = self.entries[job.entry]
-        entry.running -= 1
-        entry.failures += 1
-        if not entry.ended:
-            entry.error = cause
-            self.end(entry, "failed")
-        self.save(entry)
+        run = self.runs[job.run]
+        run.running -= 1
+        run.failures += 1
+        if not run.ended:
+            run.error = cause
+            self.end(run, "failed")
+        self.save(run)
 
     def withdraw(self, job: Job) -> None:
-        """Takes back a job that waited for another try, since its entry has ended."""
-        entry = self.entries[job.entry]
-        entry.running = max(0, entry.running - 1)
-        self.save(entry)
+        """Takes back a job that waited for another try, since its run has ended."""
+        run = self.runs[job.run]
+        run.running = max(0, run.running - 1)
+        self.save(run)
 
-    def save(self, entry: Entry) -> None:
-        entry.clock = self.clock
-        save_entry(self.storage, entry)
+    def save(self, run: Run) -> None:
+        self._is_drained = False
+        run.clock = self.clock
+        save_run(self.storage, run)
         for listener in self.listeners:
-            listener(entry)
+            listener(run)

@@ -1,13 +1,14 @@
 """From a protocol to the splits that are scored, and the benchmark that they make."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
 
 from somnobench.data.dataset import Dataset
 from somnobench.data.marks import Seen, marks_of, why_the_same
 from somnobench.errors import InputError, unknown
 from somnobench.evaluation.splits import Split, grouped_kfold, holdout, kfold, make_split
+from somnobench.options import SearchOptions, StudyChoices
 from somnobench.records.run import Benchmark
 from somnobench.storage import Storage, digest
 from somnobench_dashboards.wording import plural
@@ -145,19 +146,19 @@ def _count(subjects: int, protocol: str, asked: int | None, default: int = DEFAU
 def _deal(
     dataset: Dataset,
     subjects: Sequence[str],
-    options: Mapping[str, Any],
+    options: StudyChoices,
     asked: int | None,
     default: int = DEFAULT_FOLDS,
     limit: int | None = None,
 ) -> tuple[list[Split], str]:
     """Folds that score each of `subjects` once, and a remark on their groups if they have any."""
-    seed = options["split_seed"]
-    validation = options.get("validation_subjects")
-    column = options.get("fold_by")
+    seed = options.split_seed
+    validation = options.validation_subjects
+    column = options.fold_by
     if column is None:
-        count = _count(len(subjects), options["protocol"], asked, default)
+        count = _count(len(subjects), options.protocol, asked, default)
         return kfold(subjects, count, seed, limit, validation), ""
-    group_of = groups_to_fold(dataset, column, subjects, options["protocol"], asked)
+    group_of = groups_to_fold(dataset, column, subjects, options.protocol, asked)
     groups = len(set(group_of.values()))
     count = asked or groups
     remark = f", one {column} left out at a time" if count == groups else f", folded by {column}"
@@ -165,36 +166,36 @@ def _deal(
 
 
 def _cross_validation(
-    dataset: Dataset, options: Mapping[str, Any], side: Side, limit: int | None = None
+    dataset: Dataset, options: StudyChoices, side: Side, limit: int | None = None
 ) -> Folds:
     total = len(dataset.subjects)
-    splits, remark = _deal(dataset, dataset.subjects, options, options["folds"], limit=limit)
+    splits, remark = _deal(dataset, dataset.subjects, options, options.folds, limit=limit)
     count = len(splits)
-    if options["protocol"] == "nested":
+    if options.protocol == "nested":
         protocol = "nested"
         text = f"{count}-fold nested cross-validation over {total} subjects{remark}"
     else:
         # Both spellings of one fold per subject are the same benchmark.
         protocol = "loso" if count == total else "kfold"
         text = f"{count}-fold cross-validation over {total} subjects{remark}"
-    text += _validated(options.get("validation_subjects"))
-    return make_folds(dataset, protocol, side, splits, text, limit, fold_by=options.get("fold_by"))
+    text += _validated(options.validation_subjects)
+    return make_folds(dataset, protocol, side, splits, text, limit, fold_by=options.fold_by)
 
 
-def _locked(dataset: Dataset, options: Mapping[str, Any], limit: int | None = None) -> Folds:
-    validation = options.get("validation_subjects")
-    split = holdout(dataset.subjects, options["split_seed"], limit, validation)
+def _locked(dataset: Dataset, options: StudyChoices, limit: int | None = None) -> Folds:
+    validation = options.validation_subjects
+    split = holdout(dataset.subjects, options.split_seed, limit, validation)
     text = f"{plural(len(split.scored), 'locked subject')} of {len(dataset.subjects)}"
-    if column := options.get("fold_by"):
+    if column := options.fold_by:
         text += f" (drawn without regard to {column})"
     return make_folds(dataset, "holdout", "test", [split], text + _validated(validation), limit)
 
 
-def bench_folds(dataset: Dataset, options: Mapping[str, Any], limit: int | None = None) -> Folds:
+def bench_folds(dataset: Dataset, options: StudyChoices, limit: int | None = None) -> Folds:
     """The test folds of a benchmark or an ablation."""
-    if options["protocol"] != "holdout":
+    if options.protocol != "holdout":
         return _cross_validation(dataset, options, "test", limit)
-    if column := options.get("fold_by"):
+    if column := options.fold_by:
         raise InputError(
             "--protocol holdout scores a single split here, so it has no folds for --fold-by. "
             f"Leave out --protocol, or test on one group with --test-on {column}=VALUE."
@@ -202,11 +203,9 @@ def bench_folds(dataset: Dataset, options: Mapping[str, Any], limit: int | None 
     return _locked(dataset, options, limit)
 
 
-def search_folds(
-    dataset: Dataset, options: Mapping[str, Any]
-) -> tuple[dict[str, Folds], Folds | None]:
+def search_folds(dataset: Dataset, options: SearchOptions) -> tuple[dict[str, Folds], Folds | None]:
     """The validation folds of each search by its name, and the test folds of their winners."""
-    protocol = options["protocol"]
+    protocol = options.protocol
     if protocol in ("kfold", "loso"):
         return {"": _cross_validation(dataset, options, "validation")}, None
     test = _locked(dataset, options) if protocol == "holdout" else bench_folds(dataset, options)
@@ -216,14 +215,14 @@ def search_folds(
         if protocol == "nested":
             name = f"outer{number}"
             place = f"of outer fold {number}"
-            splits, remark = _deal(dataset, subjects, options, options["inner_folds"], SEARCH_FOLDS)
+            splits, remark = _deal(dataset, subjects, options, options.inner_folds, SEARCH_FOLDS)
         else:
             name = ""
             place = "that are not locked"
-            splits, remark = _deal(dataset, subjects, options, options["folds"])
+            splits, remark = _deal(dataset, subjects, options, options.folds)
         text = f"{len(splits)}-fold cross-validation over the {len(subjects)} subjects {place}"
-        text += remark + _validated(options.get("validation_subjects"))
-        fold_by = options.get("fold_by")
+        text += remark + _validated(options.validation_subjects)
+        fold_by = options.fold_by
         searches[name] = make_folds(dataset, protocol, "validation", splits, text, fold_by=fold_by)
     return searches, test
 

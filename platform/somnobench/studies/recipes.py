@@ -14,13 +14,14 @@ from pydantic import ValidationError
 from somnobench.data.dataset import Dataset
 from somnobench.data.signals.channels import identity
 from somnobench.errors import InputError, unknown
-from somnobench.records.run import Entry
+from somnobench.options import RecipeChoices
+from somnobench.records.run import Run
 from somnobench.records.searched import traced_recipe
-from somnobench.records.study import Kit
+from somnobench.records.study import Snapshot
 from somnobench.storage import Storage, from_newer_release, replacing
 from somnobench.studies.snapshot import for_its_passes, presets_in
 from somnobench.textfiles import read_yaml
-from somnobench.tracking.runs import find_result
+from somnobench.tracking.runs import find_run
 from somnobench.training.capture import capture
 from somnobench.training.tracing import Use
 from somnobench.training.user_code import activate
@@ -73,7 +74,7 @@ def drawn_channels(dataset: Dataset, channels: Sequence[str], taker: AnyChannel)
     return tuple(usable)
 
 
-def suited_channels(dataset: Dataset, channels: Sequence[str], view: View) -> tuple[str, ...]:
+def usable_channels(dataset: Dataset, channels: Sequence[str], view: View) -> tuple[str, ...]:
     """`channels`, or those of them that a recipe with this view draws from."""
     if not view.any_channel:
         check_everyone_has(dataset, channels)
@@ -87,7 +88,7 @@ def is_enough(dataset: Dataset, channels: Sequence[str] | None, view: View) -> b
     if not channels or not set(channels) <= set(dataset.channels):
         return False
     try:
-        suited_channels(dataset, channels, view)
+        usable_channels(dataset, channels, view)
     except InputError:
         return False
     return True
@@ -106,7 +107,7 @@ def use_on(dataset: Dataset, settings: Mapping[str, Any], channels: Sequence[str
     """How a study with these settings and `--channels` builds a user's network."""
     wanted = channels or settings.get("channels") or dataset.shared_channels
     picked = dataset.channels
-    with suppress(InputError, TypeError):  # `adapt` reports them
+    with suppress(InputError, TypeError):  # `recipe_for_dataset` reports them
         picked = pick_channels(dataset, wanted)
     own = {key: value for key, value in settings.items() if key not in ("model", "init", "freeze")}
     features = dataset.features_of(picked)
@@ -117,7 +118,7 @@ def architecture_recipe(
     storage: Storage,
     model: str,
     folder: Path = Path(),
-    kit: Kit | None = None,
+    snapshot: Snapshot | None = None,
     uses: Iterable[Use] = (),
 ) -> Recipe:
     """The published recipe of our model, or of a user's "file.py:Class" or "module:Class".
@@ -126,7 +127,7 @@ def architecture_recipe(
     """
     if model.endswith(".py"):
         raise InputError(f"Name the network's class too: {model}:CLASS.")
-    if presets := presets_in(kit, model):
+    if presets := presets_in(snapshot, model):
         return presets.recipe
     source = str(folder / model) if ".py:" in model else model
     return published_recipe(*capture(storage, source, list(uses)))
@@ -143,30 +144,32 @@ def stored_recipe(storage: Storage, recipe: Mapping[str, Any], run: str) -> Reci
         raise from_newer_release(f"The recipe of {run}", error.__cause__) from error
 
 
-def entry_recipe(storage: Storage, entry: Entry) -> Recipe:
-    if entry.members:
-        names = ", ".join(f"{entry.study}/{member.entry}" for member in entry.members)
-        raise InputError(f"{entry.name} is an ensemble, not one recipe. Name one of: {names}.")
-    if entry.recipe is None:
+def run_recipe(storage: Storage, run: Run) -> Recipe:
+    if run.members:
+        names = ", ".join(f"{run.study}/{member.run}" for member in run.members)
+        raise InputError(f"{run.name} is an ensemble, not one recipe. Name one of: {names}.")
+    if run.recipe is None:
         raise InputError(
-            f"{entry.name} is a nested search: each fold found its own recipe. "
+            f"{run.name} is a nested search: each fold found its own recipe. "
             "Run a holdout search for one."
         )
-    return stored_recipe(storage, traced_recipe(storage, entry), entry.name)
+    return stored_recipe(storage, traced_recipe(storage, run), run.name)
 
 
 def find_recipe(
-    workspace: Workspace, reference: str, kit: Kit | None = None, use: Use | None = None
+    workspace: Workspace, reference: str, snapshot: Snapshot | None = None, use: Use | None = None
 ) -> Recipe:
     if not is_recipe(reference):
-        return architecture_recipe(workspace.storage, reference, kit=kit, uses=[use or Use()])
+        return architecture_recipe(
+            workspace.storage, reference, snapshot=snapshot, uses=[use or Use()]
+        )
     if reference.lower().endswith(YAML_SUFFIXES):
-        return read_recipe(workspace.storage, Path(reference), kit, use)
-    return entry_recipe(workspace.storage, find_result(workspace, reference).entry)
+        return read_recipe(workspace.storage, Path(reference), snapshot, use)
+    return run_recipe(workspace.storage, find_run(workspace, reference).run)
 
 
 def read_recipe(
-    storage: Storage, path: Path, kit: Kit | None = None, use: Use | None = None
+    storage: Storage, path: Path, snapshot: Snapshot | None = None, use: Use | None = None
 ) -> Recipe:
     """What the file leaves out comes from the model's published recipe."""
     written = read_yaml(path)
@@ -182,8 +185,8 @@ def read_recipe(
             base = published_recipe(model, code)
         else:
             uses = [_with_written(use or Use(), written)]
-            base = architecture_recipe(storage, model, path.parent, kit, uses)
-        sized = base.changed({"size": written.get("size", base.size)}, presets_in(kit, model))
+            base = architecture_recipe(storage, model, path.parent, snapshot, uses)
+        sized = base.changed({"size": written.get("size", base.size)}, presets_in(snapshot, model))
         # A file that we wrote names every setting of its day. Later ones must stay idle in it.
         is_ours = {"format", "tuned_on"} <= written.keys()
         defaults = sized.without_later_settings() if is_ours else sized.model_dump()
@@ -232,17 +235,17 @@ def pick_channels(
     return tuple(picked)
 
 
-def adapt(
-    recipe: Recipe, dataset: Dataset, options: Mapping[str, Any], kit: Kit | None = None
+def recipe_for_dataset(
+    recipe: Recipe, dataset: Dataset, options: RecipeChoices, snapshot: Snapshot | None = None
 ) -> Recipe:
     """The recipe under a study's `--set`, `--passes` and `--channels`, with its channels named."""
     if recipe.view.any_channel and not is_enough(dataset, recipe.channels, recipe.view):
         recipe = recipe.changed({"channels": None})  # it was made for another montage
-    recipe = for_its_passes(recipe, options, kit)
-    recipe = recipe.changed(options["settings"], presets_in(kit, recipe.model))
-    recipe = recipe.capped(options["passes"])
-    wanted = options["channels"] or recipe.channels or default_channels(dataset, recipe.view)
-    channels = suited_channels(dataset, pick_channels(dataset, wanted), recipe.view)
+    recipe = for_its_passes(recipe, options, snapshot)
+    recipe = recipe.changed(options.settings, presets_in(snapshot, recipe.model))
+    recipe = recipe.capped(options.passes)
+    wanted = options.channels or recipe.channels or default_channels(dataset, recipe.view)
+    channels = usable_channels(dataset, pick_channels(dataset, wanted), recipe.view)
     return recipe.changed({"channels": channels})
 
 

@@ -9,13 +9,13 @@ import numpy as np
 from somnobench.data.dataset import Dataset
 from somnobench.evaluation.metrics import METRICS, OBJECTIVES
 from somnobench.evaluation.splits import Split
-from somnobench.records.run import Counts, Entry
+from somnobench.records.run import Counts, Run
 from somnobench.records.study import Study
 from somnobench.records.tuned import Sources, seen_subjects
 from somnobench.storage import Storage
 from somnobench.studies.protocols import Folds
 from somnobench.training.spec import FitSpec, Source
-from somnobench.training.stored import Fit, is_stored
+from somnobench.training.stored import Fit
 from somnobench_models.recipe import Recipe
 from somnobench_models.stages import N_STAGES
 
@@ -38,7 +38,7 @@ def make_spec(
         "recipe": recipe,
         "source": source_of(dataset, recipe.channels),
         "split": split,
-        "fold": fold if study.kit.fold_seeds else 0,
+        "fold": fold if study.snapshot.fold_seeds else 0,
         "precision": study.precision,
         "metric": study.definition.metric,
     }
@@ -51,24 +51,18 @@ def seeds_of(study: Study) -> range:
 
 
 def make_specs(
-    storage: Storage, study: Study, dataset: Dataset, recipe: Recipe, folds: Folds, **fields: Any
+    study: Study, dataset: Dataset, recipe: Recipe, folds: Folds, **fields: Any
 ) -> list[FitSpec]:
     """Fold by fold, with each fold's seeds together."""
-    specs = [
+    return [
         make_spec(study, dataset, recipe, split, fold, seed=seed, **fields)
         for fold, split in enumerate(folds.splits)
         for seed in seeds_of(study)
     ]
-    # The first release gave all folds one seed. Where it left a whole set, none is trained again.
-    with_one_seed = [spec.replaced(fold=0) for spec in specs]
-    if not all(is_stored(storage, spec.key) for spec in reversed(with_one_seed)):
-        return specs
-    already_begun = any(is_stored(storage, spec.key) for spec in specs if spec.fold)
-    return specs if already_begun else with_one_seed
 
 
-def new_entry(study: Study, name: str, folds: Folds, **fields: Any) -> Entry:
-    return Entry(
+def new_run(study: Study, name: str, folds: Folds, **fields: Any) -> Run:
+    return Run(
         id=name,
         study=study.name,
         benchmark=folds.benchmark,
@@ -78,7 +72,7 @@ def new_entry(study: Study, name: str, folds: Folds, **fields: Any) -> Entry:
     )
 
 
-def make_entry(
+def make_run(
     storage: Storage,
     study: Study,
     name: str,
@@ -86,12 +80,12 @@ def make_entry(
     recipe: Recipe,
     folds: Folds,
     **fields: Any,
-) -> Entry:
+) -> Run:
     definition = study.definition
     changed = bool(definition.passes or definition.settings.keys() - {"size", "variant"})
     names_a_recipe = study.kind != "search" or variant == "published"
     sources = Sources.of(recipe.tuned_on, [recipe.model], variant, [recipe.init])
-    return new_entry(
+    return new_run(
         study,
         name,
         folds,
@@ -111,38 +105,38 @@ def count_tuned(storage: Storage, folds: Folds, sources: Sources) -> int:
     return len(folds.scored & seen_subjects(storage, sources, folds.dataset, folds.other))
 
 
-def summarise(entry: Entry, fits: Sequence[Fit], held_out: bool) -> None:
-    """`fits` are in the order of `entry.fits`."""
-    by_seed = [fits[seed :: entry.seeds] for seed in range(entry.seeds)]
+def summarise(run: Run, fits: Sequence[Fit], held_out: bool) -> None:
+    """`fits` are in the order of `run.fits`."""
+    by_seed = [fits[seed :: run.seeds] for seed in range(run.seeds)]
     fold_of = {subject: fold for fold, fit in enumerate(by_seed[0]) for subject in fit.scored}
-    entry.subjects = sorted(map(sys.intern, fold_of))
-    entry.folds = [fold_of[subject] for subject in entry.subjects]
+    run.subjects = sorted(map(sys.intern, fold_of))
+    run.folds = [fold_of[subject] for subject in run.subjects]
     matrices = [
-        [folds[fold_of[subject]].scored[subject] for subject in entry.subjects] for folds in by_seed
+        [folds[fold_of[subject]].scored[subject] for subject in run.subjects] for folds in by_seed
     ]
-    entry.confusions = Counts(np.reshape(matrices, (entry.seeds, len(entry.subjects), N_STAGES**2)))
-    if not entry.cost:  # an ensemble has that of its members
+    run.confusions = Counts(np.reshape(matrices, (run.seeds, len(run.subjects), N_STAGES**2)))
+    if not run.cost:  # an ensemble has that of its members
         for name in fits[0].cost:
-            entry.cost[name] = float(np.median([fit.cost[name] for fit in fits]))
-    pooled = entry.matrices().sum(1)
-    if not entry.validation:  # a search's test entries have that of their origin
-        entry.validation_key = entry.benchmark.key
-        if entry.benchmark.side == "validation":
-            entry.validation = _mean_scores(pooled)
+            run.cost[name] = float(np.median([fit.cost[name] for fit in fits]))
+    pooled = run.matrices().sum(1)
+    if not run.validation:  # a search's test runs have that of their origin
+        run.validation_key = run.benchmark.key
+        if run.benchmark.side == "validation":
+            run.validation = _mean_scores(pooled)
         elif not fits[0].spec.split.inner:
-            entry.validation_key = ""  # only test subjects were scored, and they choose nothing
+            run.validation_key = ""  # only test subjects were scored, and they choose nothing
         elif held_out:
-            entry.validation = {name: _unpicked_score(fits, name) for name in OBJECTIVES}
-            entry.validation_key += HELD_OUT
+            run.validation = {name: _unpicked_score(fits, name) for name in OBJECTIVES}
+            run.validation_key += HELD_OUT
         else:
             inner = [[fit.last_phase.inner for fit in folds] for folds in by_seed]
-            entry.validation = _mean_scores(np.sum(inner, 1))
+            run.validation = _mean_scores(np.sum(inner, 1))
     if fits[0].spec.audit:
-        metric = METRICS[entry.metric]
+        metric = METRICS[run.metric]
         best_passes = [
             [max(np.array(fit.last_phase.audit), key=metric) for fit in folds] for folds in by_seed
         ]
-        entry.audit = float(metric(np.sum(best_passes, 1)).mean() - metric(pooled).mean())
+        run.audit = float(metric(np.sum(best_passes, 1)).mean() - metric(pooled).mean())
 
 
 def _mean_scores(by_seed: np.ndarray) -> dict[str, float]:

@@ -1,9 +1,9 @@
-"""Reads a study's kit, and makes the one that new studies get."""
+"""The recipes, sizes and variants of the shipped models, as a study's snapshot has them."""
 
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Iterable
 
-from somnobench.records.study import Kit
+from somnobench.options import RecipeChoices
+from somnobench.records.study import Snapshot
 from somnobench.storage import digest
 from somnobench_models.recipe import (
     PUBLISHED,
@@ -14,35 +14,22 @@ from somnobench_models.recipe import (
     parse_recipe,
     presets_of,
 )
-from somnobench_models.versions import first_release
 
 SHORT = "short"  # the size of a model whose published rate needs all of its published passes
 
 
-def todays_kit() -> Kit:
-    return Kit(
-        presets={},
-        fold_seeds=True,
-        held_out=True,
-        floor=True,
-        sampler="guided",
-        pruner="racing",
-        ensemble=5,
-    )
-
-
-def presets_in(kit: Kit | None, model: str) -> Presets | None:
+def presets_in(snapshot: Snapshot | None, model: str) -> Presets | None:
     """A shipped model's recipe, sizes and variants, as the study knows them.
 
-    Those that the kit lacks are today's, and it keeps them from now on. A user's network has none
-    here, since its source is stored.
+    Those that the snapshot lacks are today's, and it keeps them from now on. A user's network has
+    none here, since its source is stored.
     """
     if is_users(model):
         return None
     model = canonical(model)
-    if kit is None:
+    if snapshot is None:
         return presets_of(model)
-    kept = dict(first_release()) if kit.presets is None else kit.presets
+    kept = snapshot.presets
     if model not in kept:
         kept[model] = presets_of(model).model_dump(mode="json")
     stored = kept[model]
@@ -50,30 +37,29 @@ def presets_in(kit: Kit | None, model: str) -> Presets | None:
     return Presets(recipe=recipe, sizes=stored["sizes"], variants=stored["variants"])
 
 
-def for_its_passes(recipe: Recipe, options: Mapping[str, Any], kit: Kit | None) -> Recipe:
+def for_its_passes(recipe: Recipe, options: RecipeChoices, snapshot: Snapshot | None) -> Recipe:
     """Where a study cuts such a model's training short, the recipe takes the size `short`.
 
     A size or a rate that the user has chosen stays.
     """
-    presets = presets_in(kit, recipe.model)
-    settings = options["settings"]
+    presets = presets_in(snapshot, recipe.model)
+    settings = options.settings
     if not presets or SHORT not in presets.sizes or recipe.size != PUBLISHED:
         return recipe
     if settings.keys() & {"size", "lr", "phases.main.lr"}:
         return recipe
-    asked = recipe.changed(settings, presets).capped(options["passes"]).phases["main"]
+    asked = recipe.changed(settings, presets).capped(options.passes).phases["main"]
     is_cut = asked.passes < recipe.phases["main"].passes
     if is_cut and asked.lr == presets.recipe.phases["main"].lr:
         return recipe.changed({"size": SHORT}, presets)
     return recipe
 
 
-def changed_since(kit: Kit, models: Iterable[str]) -> list[str]:
-    """Those of `models` that ship with another recipe or other sizes than the kit has."""
-    kept = first_release() if kit.presets is None else kit.presets
+def changed_since(snapshot: Snapshot, models: Iterable[str]) -> list[str]:
+    """Those of `models` that ship with another recipe or other sizes than the snapshot has."""
     changed = []
-    for model in sorted(kept.keys() & set(models)):
-        then = presets_in(kit, model)
+    for model in sorted(snapshot.presets.keys() & set(models)):
+        then = presets_in(snapshot, model)
         now = presets_of(model)
         if then and (then.recipe != now.recipe or digest(then.sizes) != digest(now.sizes)):
             changed.append(model)

@@ -1,7 +1,7 @@
 """Fits a recipe to the weights that it starts from, and says what it can carry over from them."""
 
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -13,10 +13,11 @@ from somnobench.data.dataset import Dataset, renamed
 from somnobench.data.marks import Seen, has_foreign_key
 from somnobench.data.signals.channels import identity
 from somnobench.errors import InputError
-from somnobench.records.study import Kit
+from somnobench.options import RecipeChoices
+from somnobench.records.study import Snapshot
 from somnobench.storage import Storage
 from somnobench.studies.protocols import Folds, check_apart
-from somnobench.studies.recipes import adapt, pick_channels
+from somnobench.studies.recipes import pick_channels, recipe_for_dataset
 from somnobench.studies.snapshot import presets_in
 from somnobench.training.lineage import refuse_seen
 from somnobench.training.warm_start import (
@@ -55,28 +56,33 @@ def is_start_id(reference: str) -> bool:
     return bool(re.fullmatch("[0-9a-f]{24}-[0-9a-f]{8}", reference))
 
 
-def suit(
-    storage: Storage, recipe: Recipe, dataset: Dataset, options: Mapping[str, Any], kit: Kit | None
+def recipe_from_source(
+    storage: Storage,
+    recipe: Recipe,
+    dataset: Dataset,
+    options: RecipeChoices,
+    snapshot: Snapshot | None,
 ) -> Recipe:
-    """As `adapt`, for a recipe that may have an `init`. The kit must know each source by now."""
-    settings = dict(options["settings"])
+    """As `recipe_for_dataset`, for one that may have an `init`, which the snapshot must know."""
+    settings = dict(options.settings)
     reference = source_named(settings.get("init", recipe.init))
     if reference is None:
-        adapted = adapt(recipe, dataset, options, kit)
+        adapted = recipe_for_dataset(recipe, dataset, options, snapshot)
         has_leftovers = recipe.init or adapted.freeze
         return adapted.changed({"freeze": (), "view.columns": ()}) if has_leftovers else adapted
 
-    start = _start_for(storage, reference, recipe.model, kit)
+    start = _start_for(storage, reference, recipe.model, snapshot)
     check_kind(start, dataset)
     if start.id != recipe.init:
-        recipe = _built_like(start, recipe, settings.get("size"), kit)
-    wanted = options["channels"] or settings.get("channels") or recipe.channels
+        recipe = _built_like(start, recipe, settings.get("size"), snapshot)
+    wanted = options.channels or settings.get("channels") or recipe.channels
+    channels: Sequence[str] | None
     if start.recipe["view"].get("any_channel"):
-        channels = options["channels"]  # it takes whichever the dataset has
+        channels = options.channels  # it takes whichever the dataset has
     else:
         channels = match_channels(start.name, start.channels, dataset, wanted)
-    given = {"settings": settings | {"init": start.id}, "channels": channels}
-    recipe = adapt(recipe, dataset, {**options, **given}, kit)
+    options = options.changed(settings=settings | {"init": start.id}, channels=channels)
+    recipe = recipe_for_dataset(recipe, dataset, options, snapshot)
     if dataset.features:
         return recipe.changed({"view.columns": _columns(start, dataset, recipe)})
     if recipe.view.sfreq is None and dataset.sfreq != start.rate:
@@ -89,13 +95,13 @@ def suit(
     return recipe
 
 
-def _start_for(storage: Storage, reference: str, model: str, kit: Kit | None) -> Start:
+def _start_for(storage: Storage, reference: str, model: str, snapshot: Snapshot | None) -> Start:
     """Of an ensemble, the heaviest member of this model."""
     if is_start_id(reference):
         ids = [reference]
     else:
-        assert kit is not None
-        ids = kit.sources[reference].starts
+        assert snapshot is not None
+        ids = snapshot.sources[reference].starts
     starts = [load_start(storage, each) for each in ids]
     for start in starts:
         if start.recipe["model"] == model:
@@ -127,9 +133,11 @@ def network_settings(start: Start, recipe: Recipe) -> dict[str, Any]:
     return settings | {f"view.{key}": value for key, value in view.items()}
 
 
-def _built_like(start: Start, recipe: Recipe, size: str | None, kit: Kit | None) -> Recipe:
+def _built_like(
+    start: Start, recipe: Recipe, size: str | None, snapshot: Snapshot | None
+) -> Recipe:
     """Takes the source's size, network and view, wherever the recipe has only the model's own."""
-    presets = presets_in(kit, recipe.model) or presets_of(recipe.model, recipe.code)
+    presets = presets_in(snapshot, recipe.model) or presets_of(recipe.model, recipe.code)
     their_size = start.recipe["size"]
     is_as_published = recipe.size == PUBLISHED and recipe.config == presets.recipe.config
     if size is None:

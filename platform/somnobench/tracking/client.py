@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 from filelock import FileLock
 
 from somnobench.errors import DiskFull, InputError, redact
-from somnobench.records.run import Entry
+from somnobench.records.run import Run
 from somnobench.records.study import Study
 from somnobench.storage import digest
 from somnobench.tracking.embedded import artifact_root, located, settle_if_writable
@@ -23,7 +23,8 @@ from somnobench_dashboards.wording import plural, run_name, settings
 
 if TYPE_CHECKING:
     from mlflow import MlflowClient
-    from mlflow.entities import Experiment, Run
+    from mlflow.entities import Experiment
+    from mlflow.entities import Run as RunEntity
     from mlflow.store.artifact.artifact_repo import ArtifactRepository
     from sqlalchemy import Connection
 
@@ -98,22 +99,22 @@ def about_study(study: Study) -> str:
     return f"This is the study {name}, made by `somnobench {study.kind}` on the dataset {dataset}."
 
 
-def about_entry(entry: Entry, study_name: str) -> str:
+def about_run(run: Run, study_name: str) -> str:
     """`study_name` is Markdown, and may be a link."""
-    name = run_name({"model": entry.model, "variant": entry.variant, "size": entry.size})
-    benchmark = entry.benchmark
+    name = run_name({"model": run.model, "variant": run.variant, "size": run.size})
+    benchmark = run.benchmark
     data = benchmark.dataset + (" (SIMULATED data)" if benchmark.simulated else "")
-    sentences = [f"{name} on {data}: {benchmark.description}, {plural(entry.seeds, 'seed')}."]
-    if entry.role in _ROLES:
-        sentences.append(_ROLES[entry.role])
-    if entry.trial and entry.trial.params:
-        sentences.append(f"Its settings: {settings(entry.trial.params)}.")
+    sentences = [f"{name} on {data}: {benchmark.description}, {plural(run.seeds, 'seed')}."]
+    if run.role in _ROLES:
+        sentences.append(_ROLES[run.role])
+    if run.trial and run.trial.params:
+        sentences.append(f"Its settings: {settings(run.trial.params)}.")
     return f"{markdown_text(' '.join(sentences))} It is a run of the study {study_name}."
 
 
-def first_note(study: Study, entry: Entry | None = None) -> dict[str, str]:
+def first_note(study: Study, run: Run | None = None) -> dict[str, str]:
     """The tags that describe a new run, until `results.descriptions` has a verdict for it."""
-    about = about_entry(entry, markdown_text(study.name)) if entry else about_study(study)
+    about = about_run(run, markdown_text(study.name)) if run else about_study(study)
     return note_tags({}, "\n\n".join([about, no_verdict_yet(study), to_repeat(study)]))
 
 
@@ -274,7 +275,7 @@ def our_experiments(client: "MlflowClient") -> dict[str, "Experiment"]:
     }
 
 
-def study_runs(client: "MlflowClient", experiment: str) -> list["Run"]:
+def study_runs(client: "MlflowClient", experiment: str) -> list["RunEntity"]:
     """The live parent runs of an experiment, whichever workspace they came from."""
     query = "tags.role = 'study'"
     return list(pages(client.search_runs, experiment_ids=[experiment], filter_string=query))
@@ -310,7 +311,9 @@ def experiment_for(workspace: Workspace, dataset: str, fingerprint: str) -> str:
     return found.experiment_id
 
 
-def search_runs(client: "MlflowClient", *, deleted_too: bool = False, **tags: str) -> list["Run"]:
+def search_runs(
+    client: "MlflowClient", *, deleted_too: bool = False, **tags: str
+) -> list["RunEntity"]:
     """All of our runs with these tags. The values are ids and fixed words, never a user's names."""
     experiments = our_experiments(client)
     if not experiments:

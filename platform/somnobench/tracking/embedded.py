@@ -5,22 +5,16 @@ spares the seconds that MLflow takes to import.
 """
 
 import os
-import re
-import shutil
 import sqlite3
 from contextlib import closing, suppress
 from pathlib import Path
 from urllib.parse import quote
-from urllib.request import url2pathname
 
-from filelock import FileLock
-
+from somnobench.records import migrations
 from somnobench.records.study import load_studies
-from somnobench.storage import Storage, replacing
-from somnobench.workspace import Workspace, own_database, sqlite_file
+from somnobench.storage import Storage
+from somnobench.workspace import Workspace, location_of, own_database, path_of, sqlite_file
 
-# Where version 0.1.0 kept a registered model: among its run's files, which `mlflow gc` deletes.
-MODEL_IN_A_RUN = re.compile(r"/[0-9a-f]{32}/artifacts/models/[0-9a-f]{12}$")
 _PATH_COLUMNS = (
     ("experiments", "artifact_location"),
     ("runs", "artifact_uri"),
@@ -62,21 +56,10 @@ BEGIN
 END"""
 
 
-def _location(path: Path) -> str:
-    """MLflow decodes even a plain path as a URL, so one with odd characters is given as a URL."""
-    return str(path) if quote(str(path)) == str(path) else path.as_uri()
-
-
-def path_of(location: str) -> Path:
-    if location.startswith("file://"):
-        return Path(url2pathname(location.removeprefix("file://")))
-    return Path(location)
-
-
 def artifact_root(workspace: Workspace) -> str:
     """Where MLflow keeps files, unless a server does."""
     root = f"{workspace.storage.url}/artifacts"
-    return root if workspace.storage.is_remote else _location(Path(root))
+    return root if workspace.storage.is_remote else location_of(Path(root))
 
 
 def open_database(file: Path) -> "closing[sqlite3.Connection]":
@@ -94,7 +77,7 @@ def settle(workspace: Workspace) -> None:
     if file is None:
         return
     if not file.exists():
-        _fetch_misplaced(workspace, file)
+        migrations.fetch_misplaced_database(workspace, file)
     if not file.exists():
         return
     with open_database(file) as database:
@@ -105,7 +88,7 @@ def settle(workspace: Workspace) -> None:
         for former in _former_roots(workspace, database):
             _repoint(database, former, workspace.root)
         _take_in_experiments(workspace, database)
-        _take_models_out_of_runs(workspace, database)
+        migrations.upgrade_database(workspace, database)
         _guard_bin(workspace, database, file.resolve())
 
 
@@ -135,7 +118,7 @@ def located(workspace: Workspace, location: str) -> str:
     with open_database(file) as database:
         for former in _former_roots(workspace, database):
             if path.is_relative_to(former):
-                return _location(workspace.root / path.relative_to(former))
+                return location_of(workspace.root / path.relative_to(former))
     return location
 
 
@@ -150,7 +133,7 @@ def _guard_bin(workspace: Workspace, database: sqlite3.Connection, file: Path) -
     parts = {
         "own_file": _OWN_FILE,
         "file": _literal(file),
-        "old": _literal(f"{_location(artifacts)}/"),
+        "old": _literal(f"{location_of(artifacts)}/"),
         "new": f"{_AS_URL.format(folder)} || {_literal(f'{below}/')}",
     }
     held = dict(database.execute("SELECT name, sql FROM sqlite_master WHERE type = 'trigger'"))
@@ -162,18 +145,6 @@ def _guard_bin(workspace: Workspace, database: sqlite3.Connection, file: Path) -
                 database.execute("BEGIN IMMEDIATE")
                 database.execute(f"DROP TRIGGER IF EXISTS {name}")
                 database.execute(trigger)
-
-
-def _fetch_misplaced(workspace: Workspace, file: Path) -> None:
-    """Version 0.1.0 let SQLAlchemy cut the database's path at a question mark."""
-    misplaced = Path(str(file).partition("?")[0])
-    if not misplaced.is_file():
-        return
-    with suppress(sqlite3.DatabaseError), open_database(misplaced) as database:
-        locations = database.execute(_ROOT_LOCATIONS).fetchall()
-        if (f"{workspace.storage.url}/artifacts",) in locations:  # else it is another workspace's
-            with replacing(file) as scratch:
-                shutil.copyfile(misplaced, scratch)
 
 
 def _inner_storage(workspace: Workspace) -> Path:
@@ -192,7 +163,7 @@ def _former_roots(workspace: Workspace, database: sqlite3.Connection) -> list[Pa
         root, found, _ = f"{location}/".rpartition(spelt)
         if found and path_of(root).is_absolute():
             prefixes[root + found] = path_of(root)
-    for in_use in (_location(folder / "artifacts"), artifact_root(workspace)):
+    for in_use in (location_of(folder / "artifacts"), artifact_root(workspace)):
         prefixes.pop(f"{in_use}/", None)
     storage = Storage(str(folder), workspace.storage.cache)
     return [root for prefix, root in prefixes.items() if _has_come_here(storage, database, prefix)]
@@ -225,7 +196,7 @@ def _repoint(database: sqlite3.Connection, old: Path, new: Path) -> None:
                 # Of a copy made inside its original, another process may have moved it already.
                 if new.is_relative_to(old) and new != old and path.is_relative_to(new):
                     continue
-                moved = _location(new / path.relative_to(old))
+                moved = location_of(new / path.relative_to(old))
                 database.execute(f"UPDATE {table} SET {column} = ? WHERE rowid = ?", [moved, row])
 
 
@@ -237,19 +208,3 @@ def _take_in_experiments(workspace: Workspace, database: sqlite3.Connection) -> 
                 "UPDATE experiments SET artifact_location = ? WHERE experiment_id = ?",
                 [artifact_root(workspace), experiment],
             )
-
-
-def _take_models_out_of_runs(workspace: Workspace, database: sqlite3.Connection) -> None:
-    artifacts = Path(workspace.storage.url, "artifacts")
-    for (location,) in database.execute(_ROOT_LOCATIONS).fetchall():
-        files = path_of(location)
-        if not MODEL_IN_A_RUN.search(location) or not files.is_relative_to(artifacts):
-            continue
-        target = artifacts / "models" / files.name
-        with FileLock(workspace.root / "locks" / ".models"):
-            if files.is_dir() and not target.exists():
-                scratch = target.with_name(f".{target.name}.partial")
-                shutil.copytree(files, scratch, dirs_exist_ok=True)
-                scratch.rename(target)
-        if target.exists():
-            _repoint(database, files, target)

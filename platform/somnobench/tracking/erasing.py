@@ -3,15 +3,15 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-from somnobench.records.removal import Tombstone
+from somnobench.records.removal import StudyRemoval
 from somnobench.tracking.client import artifacts_at, is_server, mlflow_client, reaching, search_runs
 from somnobench.tracking.embedded import artifact_root, located
-from somnobench.tracking.mlflow_runs import forget_receipts
+from somnobench.tracking.mlflow_runs import forget_copied_runs
 from somnobench.workspace import Workspace, own_database, sqlite_file
 
 if TYPE_CHECKING:
     from mlflow import MlflowClient
-    from mlflow.entities import Run
+    from mlflow.entities import Run as RunEntity
 
 
 def may_hold_anything(url: str) -> bool:
@@ -20,12 +20,12 @@ def may_hold_anything(url: str) -> bool:
     return file is None or file.exists()
 
 
-def is_the_originals(workspace: Workspace, study: Tombstone, url: str) -> bool:
+def is_the_originals(workspace: Workspace, study: StudyRemoval, url: str) -> bool:
     """Whether what the store at `url` holds of the study belongs to another workspace."""
     return study.copied and own_database(workspace, url) is None
 
 
-def _has_copies(workspace: Workspace, study: Tombstone, url: str) -> bool:
+def _has_copies(workspace: Workspace, study: StudyRemoval, url: str) -> bool:
     return bool(study.id) and may_hold_anything(url) and not is_the_originals(workspace, study, url)
 
 
@@ -40,7 +40,7 @@ def id_in_mlflow(workspace: Workspace, name: str) -> str:
     return ids.pop() if len(ids) == 1 else ""
 
 
-def runs_of(workspace: Workspace, study: Tombstone) -> list["Run"]:
+def runs_of(workspace: Workspace, study: StudyRemoval) -> list["RunEntity"]:
     if not _has_copies(workspace, study, workspace.tracking_uri):
         return []
     with reaching("MLflow", workspace.tracking_uri):
@@ -51,7 +51,7 @@ def _holds_a_model(location: str, models: Sequence[str]) -> bool:
     return any(f"{model}/".startswith(f"{location}/") for model in models)
 
 
-def _erase_files(workspace: Workspace, run: "Run", models: Sequence[str]) -> None:
+def _erase_files(workspace: Workspace, run: "RunEntity", models: Sequence[str]) -> None:
     location = located(workspace, run.info.artifact_uri)
     if location in models:
         return
@@ -66,7 +66,7 @@ def _erase_files(workspace: Workspace, run: "Run", models: Sequence[str]) -> Non
         artifacts_at(workspace, location).delete_artifacts()
 
 
-def erase_artifacts(workspace: Workspace, study: Tombstone, models: Sequence[str]) -> None:
+def erase_artifacts(workspace: Workspace, study: StudyRemoval, models: Sequence[str]) -> None:
     """Spares the files at the locations `models`."""
     with reaching("MLflow", workspace.tracking_uri):
         spared = [located(workspace, model) for model in models]
@@ -74,7 +74,7 @@ def erase_artifacts(workspace: Workspace, study: Tombstone, models: Sequence[str
             _erase_files(workspace, run, spared)
 
 
-def _erase_rows(client: "MlflowClient", run: "Run") -> None:
+def _erase_rows(client: "MlflowClient", run: "RunEntity") -> None:
     """What `mlflow gc` calls, and the run's link to its dataset, which that leaves."""
     from mlflow.store.tracking.dbmodels.models import SqlDataset, SqlInput, SqlInputTag
     from sqlalchemy import delete, select
@@ -91,7 +91,7 @@ def _erase_rows(client: "MlflowClient", run: "Run") -> None:
     store._hard_delete_run(run.info.run_id)
 
 
-def erase_runs(workspace: Workspace, study: Tombstone) -> set[str]:
+def erase_runs(workspace: Workspace, study: StudyRemoval) -> set[str]:
     """Returns the experiments that held them.
 
     A server only marks a run as deleted, until its admin runs `mlflow gc`.
@@ -105,11 +105,11 @@ def erase_runs(workspace: Workspace, study: Tombstone) -> set[str]:
             elif run.info.lifecycle_stage != "deleted":
                 client.delete_run(run.info.run_id)
         if not is_the_originals(workspace, study, workspace.tracking_uri):
-            forget_receipts(workspace, study.id)
+            forget_copied_runs(workspace, study.id)
     return {run.info.experiment_id for run in runs}
 
 
-def searches_of(workspace: Workspace, study: Tombstone) -> list[int]:
+def searches_of(workspace: Workspace, study: StudyRemoval) -> list[int]:
     """The ids of its studies in Optuna's database. A nested search has several."""
     if study.kind not in ("search", ""):
         return []
@@ -127,7 +127,7 @@ def searches_of(workspace: Workspace, study: Tombstone) -> list[int]:
         ]
 
 
-def erase_searches(workspace: Workspace, study: Tombstone) -> None:
+def erase_searches(workspace: Workspace, study: StudyRemoval) -> None:
     from somnobench.tracking.optuna_copy import optuna_database
 
     for search in searches_of(workspace, study):

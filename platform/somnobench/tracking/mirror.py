@@ -6,8 +6,8 @@ import time
 from typing import Protocol
 
 from somnobench.errors import DamagedFile, StorageError, warn
-from somnobench.records.lock import AlreadyRunning, holding, separate_if_copy
-from somnobench.records.run import Entry, load_entries, save_entry
+from somnobench.records.lock import AlreadyRunning, separate_if_copy, study_lock
+from somnobench.records.run import Run, load_runs, save_run
 from somnobench.records.study import Study, load_study, save_study
 from somnobench.tracking.client import first_line
 from somnobench.tracking.mlflow_copy import MlflowCopy
@@ -26,7 +26,7 @@ class Copier(Protocol):
 
     def __init__(self, workspace: Workspace, study: Study) -> None: ...
 
-    def copy_entry(self, entry: Entry) -> None: ...
+    def copy_run(self, run: Run) -> None: ...
 
     def copy_study(self, whole: bool) -> None: ...
 
@@ -41,28 +41,28 @@ def _copiers(study: Study) -> list[type[Copier]]:
 
 
 class Mirror:
-    """A thread that copies the entries it is told of, and tries again while a store is away."""
+    """A thread that copies the runs it is told of, and tries again while a store is away."""
 
-    def __init__(self, workspace: Workspace, study: Study, entries: list[Entry]) -> None:
+    def __init__(self, workspace: Workspace, study: Study, runs: list[Run]) -> None:
         separate_if_copy(workspace, study)
         self.workspace = workspace
         self.study = study
-        self.pending: dict[type[Copier], dict[str, Entry]] = {kind: {} for kind in _copiers(study)}
+        self.pending: dict[type[Copier], dict[str, Run]] = {kind: {} for kind in _copiers(study)}
         self.copiers: dict[type[Copier], Copier] = {}
         self.problems: dict[type[Copier], str] = {}
         self.copied = 0
         self.lock = threading.Lock()
         self.closing = threading.Event()
-        for entry in entries:
-            self.changed(entry)
+        for run in runs:
+            self.changed(run)
         self.thread = threading.Thread(target=self._run, daemon=True)
         self.thread.start()
 
-    def changed(self, entry: Entry) -> None:
-        snapshot = entry.model_copy(deep=True)
+    def changed(self, run: Run) -> None:
+        snapshot = run.model_copy(deep=True)
         with self.lock:
             for pending in self.pending.values():
-                pending[entry.id] = snapshot
+                pending[run.id] = snapshot
 
     def _run(self) -> None:
         while True:
@@ -79,13 +79,13 @@ class Mirror:
             # It is put back only at the end, so that a failure starts it afresh.
             copier = self.copiers.pop(kind, None) or kind(self.workspace, self.study)
             with self.lock:
-                entries = list(pending.values())
-            for entry in entries:
-                copier.copy_entry(entry)
+                runs = list(pending.values())
+            for run in runs:
+                copier.copy_run(run)
                 with self.lock:
                     self.copied += 1
-                    if pending[entry.id] is entry:
-                        del pending[entry.id]
+                    if pending[run.id] is run:
+                        del pending[run.id]
             self.problems.pop(kind, None)
             copier.copy_study(whole=last and not self.problems)
             self.copiers[kind] = copier
@@ -110,31 +110,31 @@ class Mirror:
 
 
 def stop_records(
-    workspace: Workspace, study: Study, entries: list[Entry], mirror: Mirror | None = None
+    workspace: Workspace, study: Study, runs: list[Run], mirror: Mirror | None = None
 ) -> None:
     """Marks what a driver left running as waiting. The mirror hears even if the storage fails."""
-    left = [entry for entry in entries if entry.state == "running"]
+    left = [run for run in runs if run.state == "running"]
     if study.state == "running":
         study.state = "stopped"
     study.updated = time.time()
-    for entry in left:
-        entry.state = "waiting"
-        entry.running = 0
+    for run in left:
+        run.state = "waiting"
+        run.running = 0
         if mirror:
-            mirror.changed(entry)
-    for entry in left:
-        save_entry(workspace.storage, entry)
+            mirror.changed(run)
+    for run in left:
+        save_run(workspace.storage, run)
     save_study(workspace.storage, study)
 
 
 def catch_up(workspace: Workspace, name: str) -> bool:
     """Copies a study whose driver ended before its copies were whole. False if it still runs."""
     try:
-        with holding(workspace, name, patience=0):
+        with study_lock(workspace, name, patience=0):
             study = load_study(workspace.storage, name)
-            entries = load_entries(workspace.storage, name)
-            stop_records(workspace, study, entries)
-            lagging = Mirror(workspace, study, entries).close(patience=60)
+            runs = load_runs(workspace.storage, name)
+            stop_records(workspace, study, runs)
+            lagging = Mirror(workspace, study, runs).close(patience=60)
     except AlreadyRunning:
         return False
     except DamagedFile:

@@ -7,13 +7,12 @@ from functools import cached_property
 
 from somnobench.errors import DamagedFile
 from somnobench.records.lock import claim
-from somnobench.records.run import Entry
+from somnobench.records.run import Run
 from somnobench.records.study import Study
 from somnobench.storage import digest
 from somnobench.tracking.client import experiment_for, first_note
-from somnobench.tracking.mlflow_runs import PARENT, HeldRun, ask_mlflow, study_revision
-from somnobench.tracking.run_files import log_files
-from somnobench.tracking.run_store import Change, Input, Point, open_store
+from somnobench.tracking.mlflow_runs import PARENT, MlflowRun, ask_mlflow, study_revision
+from somnobench.tracking.run_store import Change, Input, Point, RunStore
 from somnobench.workspace import Workspace
 
 # Any other state is KILLED.
@@ -34,8 +33,8 @@ def _dated(points: list[Point], time: float | None) -> list[Point]:
     return [point._replace(time=time) for point in points]
 
 
-def _dataset(entry: Entry) -> Input:
-    benchmark = entry.benchmark
+def _dataset(run: Run) -> Input:
+    benchmark = run.benchmark
     source = json.dumps({"uri": f"somnobench://datasets/{benchmark.dataset}"})
     return Input(benchmark.dataset, benchmark.fingerprint, source, context=benchmark.side)
 
@@ -46,9 +45,9 @@ class MlflowCopy:
     def __init__(self, workspace: Workspace, study: Study) -> None:
         self.workspace = workspace
         self.study = study
-        (self.holding,) = ask_mlflow(workspace, [study])
-        self.store = open_store(workspace)
-        if PARENT not in self.holding.ever_held:
+        (self.mlflow_study,) = ask_mlflow(workspace, [study])
+        self.store = RunStore(workspace)
+        if PARENT not in self.mlflow_study.ever_held:
             claim(workspace, study)
             tags = {"role": "study", "study": study.name, "kind": study.kind}
             run = self._create(PARENT, study.name, study.created, tags | first_note(study))
@@ -58,21 +57,21 @@ class MlflowCopy:
     @cached_property
     def experiment_id(self) -> str:
         """That of the study's own run, even if it has been renamed."""
-        parent = self.holding.live(PARENT)
+        parent = self.mlflow_study.live(PARENT)
         if parent:
             return parent.experiment_id
         return experiment_for(self.workspace, self.study.dataset, self.study.definition.fingerprint)
 
     def copy_study(self, whole: bool) -> None:
-        """`whole` says that every entry is in every store. Otherwise a later command copies it."""
-        self.holding.save_receipts()
+        """`whole` says that every run is in every store. Otherwise a later command copies it."""
+        self.mlflow_study.save_copied_runs()
         study = self.study.model_copy()  # the driver's thread goes on changing it
-        run = self.holding.live(PARENT)
+        run = self.mlflow_study.live(PARENT)
         revision = study_revision(study) if whole else f"partly {study.state}"
         if run is None or run.tags.get("revision") == revision:
             return
         files = {"study.json": study.model_dump_json(indent=2).encode()}
-        log_files(self.workspace, self.store, run.id, files)
+        self.store.log_files(run.id, files)
         tags = {f"version.{name}": value for name, value in study.versions.items()}
         tags.update(
             command=study.command, state=study.state, winner=study.winner or "", revision=revision
@@ -81,69 +80,69 @@ class MlflowCopy:
         change = Change(tags=_texts(tags), params=_texts(params), ended=study.updated)
         self._write(run, study.state, change)
 
-    def copy_entry(self, entry: Entry) -> None:
-        if self.holding.is_deleted(entry.id):
+    def copy_run(self, run: Run) -> None:
+        if self.mlflow_study.is_deleted(run.id):
             return
-        run = self.holding.live(entry.id)
-        revision = digest([entry.state, entry.finished, entry.ended])
-        if run is None and entry.state == "waiting":
+        mlflow_run = self.mlflow_study.live(run.id)
+        revision = digest([run.state, run.finished, run.ended])
+        if mlflow_run is None and run.state == "waiting":
             return
-        if run and run.tags.get("revision") == revision:
+        if mlflow_run and mlflow_run.tags.get("revision") == revision:
             return
         # This brings torch, which a leaderboard with nothing to copy does without.
         from somnobench.tracking import run_content
 
-        if run is None:
-            run = self._create_child(entry, run_content.run_name(entry))
-        change = Change(ended=entry.ended)
-        if "revision" not in run.tags:  # parameters cannot change, and so are logged once
-            change.params = _texts(run_content.parameters(self.study, entry))
-            change.dataset = _dataset(entry)
-        tags = run_content.tags(self.study, entry)
-        points = _dated(run_content.scores(entry), entry.ended)
-        logged = int(run.tags.get("fits_logged", 0))
-        # Resuming the study redoes a damaged fit, which gives the entry a new revision.
+        if mlflow_run is None:
+            mlflow_run = self._create_child(run, run_content.run_name(run))
+        change = Change(ended=run.ended)
+        if "revision" not in mlflow_run.tags:  # parameters cannot change, and so are logged once
+            change.params = _texts(run_content.parameters(self.study, run))
+            change.dataset = _dataset(run)
+        tags = run_content.tags(self.study, run)
+        points = _dated(run_content.scores(run), run.ended)
+        logged = int(mlflow_run.tags.get("fits_logged", 0))
+        # Resuming the study redoes a damaged fit, which gives the run a new revision.
         with suppress(DamagedFile):
-            points += self._copy_fits(run, entry, logged)
-            logged = max(logged, len(entry.finished))
+            points += self._copy_fits(mlflow_run, run, logged)
+            logged = max(logged, len(run.finished))
         tags.update(fits_logged=logged, revision=revision)
         change.tags = _texts(tags)
         change.points = points
-        self._write(run, entry.state, change)
+        self._write(mlflow_run, run.state, change)
 
-    def _copy_fits(self, run: HeldRun, entry: Entry, logged: int) -> list[Point]:
-        """Logs the files of an entry that has ended. Returns the metrics of its new fits."""
+    def _copy_fits(self, mlflow_run: MlflowRun, run: Run, logged: int) -> list[Point]:
+        """Logs the files of a run that has ended. Returns the metrics of its new fits."""
         from somnobench.tracking import run_content
         from somnobench.training.stored import load_fit
 
         storage = self.workspace.storage
-        new = entry.finished[logged:]
-        fits = {key: load_fit(storage, key) for key in (entry.finished if entry.ended else new)}
-        if entry.ended:
-            files = run_content.artifacts(storage, entry, list(fits.values()))
-            log_files(self.workspace, self.store, run.id, files)
+        new = run.finished[logged:]
+        fits = {key: load_fit(storage, key) for key in (run.finished if run.ended else new)}
+        if run.ended:
+            files = run_content.artifacts(storage, run, list(fits.values()))
+            self.store.log_files(mlflow_run.id, files)
         points = []
         for key in new:
             fit = fits[key]
-            ended = fit.usage.ended if fit.usage else entry.started
-            points += _dated(run_content.curves(entry, fit), ended)
-            points += run_content.system_metrics(entry, fit)
+            ended = fit.usage.ended if fit.usage else run.started
+            points += _dated(run_content.curves(run, fit), ended)
+            points += run_content.system_metrics(run, fit)
         return points
 
-    def _create_child(self, entry: Entry, name: str) -> HeldRun:
-        tags = {"role": "entry", "entry": entry.id, **first_note(self.study, entry)}
-        if parent := self.holding.live(PARENT):
+    def _create_child(self, run: Run, name: str) -> MlflowRun:
+        tags = {"role": "entry", "entry": run.id, **first_note(self.study, run)}
+        if parent := self.mlflow_study.live(PARENT):
             tags["mlflow.parentRunId"] = parent.id
-        return self._create(entry.id, name, entry.started, tags)
+        return self._create(run.id, name, run.started, tags)
 
-    def _create(self, key: str, name: str, started: float, tags: dict[str, str]) -> HeldRun:
+    def _create(self, key: str, name: str, started: float, tags: dict[str, str]) -> MlflowRun:
         tags = {**tags, "study_id": self.study.id, "mlflow.source.name": "somnobench"}
         run_id = self.store.create(self.experiment_id, name, started, tags)
-        run = HeldRun(run_id, self.experiment_id, deleted=False, tags=tags)
-        self.holding.runs[key] = run
+        run = MlflowRun(run_id, self.experiment_id, deleted=False, tags=tags)
+        self.mlflow_study.runs[key] = run
         return run
 
-    def _write(self, run: HeldRun, state: str, change: Change) -> None:
+    def _write(self, run: MlflowRun, state: str, change: Change) -> None:
         change.status = _STATUSES.get(state, "KILLED")
         change.tags = {key: text for key, text in change.tags.items() if run.tags.get(key) != text}
         self.store.write(run.id, change)

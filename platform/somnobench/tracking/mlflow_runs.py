@@ -1,6 +1,5 @@
 """What MLflow holds of each study, and what users have deleted there."""
 
-import math
 import sqlite3
 from collections import defaultdict
 from collections.abc import Iterable
@@ -8,17 +7,17 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from somnobench.errors import DamagedFile, InputError, StorageError, redact
-from somnobench.records.run import load_entries
-from somnobench.records.study import Study, load_studies
+from somnobench.errors import DamagedFile, StorageError, redact
+from somnobench.records.migrations import runs_once_copied
+from somnobench.records.study import Study
 from somnobench.storage import digest
 from somnobench.tracking.client import import_mlflow, mlflow_client, search_runs
 from somnobench.tracking.embedded import open_database, settle_if_writable, table_names
 from somnobench.workspace import Workspace, sqlite_file
 
 FORMAT = 1
-PARENT = ""  # stands for the study's own run, among the ids of its entries
-UNKNOWN_RUN = ""  # the id of a run that was gone before it got a receipt
+PARENT = ""  # stands for the study's own run, among the ids of its runs
+UNKNOWN_RUN = ""  # the id of a run that was gone before it was listed
 _TABLE = "somnobench_receipts"
 
 
@@ -29,7 +28,7 @@ ANSWER = "answer"
 _NEEDED_TAGS = ("study_id", "entry", "revision", ANSWER, DESCRIBED)
 
 
-# Which runs an MLflow store has ever held. `mlflow gc` leaves no trace of a run. Without a receipt,
+# Which runs an MLflow store has ever held. `mlflow gc` leaves no trace of a run. Without this list,
 # one that a user deleted would look like one that has yet to be copied.
 
 
@@ -43,7 +42,7 @@ class InDatabase:
                 _create_table(workspace, database)
 
     def load(self, studies: list[Study]) -> list[dict[str, str]]:
-        """Each study's run ids, by entry."""
+        """Each study's run ids, by run."""
         with open_database(self.file) as database:
             if _TABLE not in table_names(database):
                 return [{} for _ in studies]
@@ -51,7 +50,7 @@ class InDatabase:
             return [dict(database.execute(query, [study.id])) for study in studies]
 
     def save(self, study: Study, runs: dict[str, str]) -> None:
-        rows = [(study.id, entry, run_id) for entry, run_id in runs.items()]
+        rows = [(study.id, run, run_id) for run, run_id in runs.items()]
         with suppress(sqlite3.OperationalError), open_database(self.file) as database, database:
             database.executemany(f"INSERT OR REPLACE INTO {_TABLE} VALUES (?, ?, ?)", rows)
 
@@ -64,7 +63,7 @@ class InStorage:
         self.name = f"mlflow-{_server_identity(workspace)}.json"
 
     def load(self, studies: list[Study]) -> list[dict[str, str]]:
-        """Each study's run ids, by entry."""
+        """Each study's run ids, by run."""
         return list(map(self._load, studies))
 
     def _load(self, study: Study) -> dict[str, str]:
@@ -78,16 +77,16 @@ class InStorage:
             self.storage.write_record(f"studies/{study.name}/{self.name}", runs, FORMAT)
 
 
-Receipts = InDatabase | InStorage
+CopiedRuns = InDatabase | InStorage
 
 
-def open_receipts(workspace: Workspace) -> Receipts:
+def open_copied_runs(workspace: Workspace) -> CopiedRuns:
     """MLflow must have created its tables."""
     file = sqlite_file(workspace.tracking_uri)
     return InDatabase(workspace, file) if file else InStorage(workspace)
 
 
-def forget_receipts(workspace: Workspace, study_id: str) -> None:
+def forget_copied_runs(workspace: Workspace, study_id: str) -> None:
     """Of a study that is removed. Those for a server go with its folder."""
     file = sqlite_file(workspace.tracking_uri)
     if file and file.exists():
@@ -107,93 +106,55 @@ def _server_identity(workspace: Workspace) -> str:
 
 
 def _create_table(workspace: Workspace, database: sqlite3.Connection) -> None:
-    collected = _collected_studies(workspace, database)
+    copied = runs_once_copied(workspace.storage, database)
     with database:
         database.execute("BEGIN IMMEDIATE")
         database.execute(
             f"CREATE TABLE IF NOT EXISTS {_TABLE} "
             "(study_id TEXT, entry TEXT, run_id TEXT, PRIMARY KEY (study_id, entry))"
         )
-        rows = [(study.id, PARENT, UNKNOWN_RUN) for study in collected]
+        rows = [(study, run, UNKNOWN_RUN) for study, run in copied]
         database.executemany(f"INSERT OR IGNORE INTO {_TABLE} VALUES (?, ?, ?)", rows)
 
 
-def _collected_studies(workspace: Workspace, database: sqlite3.Connection) -> list[Study]:
-    """Those of version 0.1.0, which kept no receipts, that `mlflow gc` has removed whole.
-
-    Such a study is younger than the database and not in it, and its runs' folders are left behind.
-    """
-    storage = workspace.storage
-    runs = {run_id for (run_id,) in database.execute("SELECT run_uuid FROM runs")}
-    folders = {name for name in storage.names("artifacts") if len(name) == 32}
-    (born,) = database.execute("SELECT min(creation_time) / 1000.0 FROM experiments").fetchone()
-    if folders <= runs or born is None:
-        return []
-    held = {value for (value,) in database.execute("SELECT value FROM tags WHERE key = 'study_id'")}
-    return [
-        study
-        for study in load_studies(storage)
-        if study.id not in held and study.state != "running" and study.created > born
-    ]
-
-
 def study_revision(study: Study) -> str:
-    """The parent run has this tag once every entry has been copied."""
+    """The parent run has this tag once every run has been copied."""
     return f"{study.state} {study.updated}"
 
 
 @dataclass
-class HeldRun:
+class MlflowRun:
     id: str
     experiment_id: str
     deleted: bool  # and not yet removed by `mlflow gc`
     tags: dict[str, str]
 
 
-class Holding:
-    """A study's runs in MLflow, by the id of their entry, or `PARENT`."""
+class MlflowStudy:
+    """A study's runs in MLflow, by the id of their run, or `PARENT`."""
 
     def __init__(
         self,
-        workspace: Workspace,
         study: Study,
-        runs: Iterable[HeldRun],
-        receipts: Receipts,
+        runs: Iterable[MlflowRun],
+        copied_runs: CopiedRuns,
         saved: dict[str, str],
     ) -> None:
         self.study = study
-        self._receipts = receipts
-        # Of an entry's duplicates the last counts: a live one, and always the same.
+        self._copied_runs = copied_runs
+        # Of a run's duplicates the last counts: a live one, and always the same.
         ordered = sorted(runs, key=lambda run: (not run.deleted, "revision" in run.tags, run.id))
         self.runs = {run.tags.get("entry", PARENT): run for run in ordered}
-        self._saved = saved
-        self.ever_held = self._saved
-        if self._saved in ({}, {PARENT: UNKNOWN_RUN}):
-            self.ever_held = self._held_before_receipts(workspace)
-        self.save_receipts()
+        self.ever_held = self._saved = saved
+        self.save_copied_runs()
 
-    def _held_before_receipts(self, workspace: Workspace) -> dict[str, str]:
-        """The parent run's revision vouches for the entries that had ended by its time."""
-        if not self.runs and not self._saved:
-            return {}
-        until = math.inf
-        if PARENT in self.runs:
-            state, _, updated = self.runs[PARENT].tags.get("revision", "partly").partition(" ")
-            until = 0 if state == "partly" else float(updated)
-        try:
-            entries = load_entries(workspace.storage, self.study.name)
-        except InputError:  # whoever reads this study's entries says so
-            return self._saved
-        copied = [entry.id for entry in entries if entry.ended and entry.ended <= until]
-        return dict.fromkeys([PARENT, *copied], UNKNOWN_RUN)
-
-    def save_receipts(self) -> None:
+    def save_copied_runs(self) -> None:
         self.ever_held = self.ever_held | {key: run.id for key, run in self.runs.items()}
         if self.ever_held != self._saved:
-            self._receipts.save(self.study, self.ever_held)
+            self._copied_runs.save(self.study, self.ever_held)
             self._saved = self.ever_held
 
-    def live(self, key: str) -> HeldRun | None:
+    def live(self, key: str) -> MlflowRun | None:
         run = self.runs.get(key)
         return run if run and not run.deleted else None
 
@@ -201,11 +162,11 @@ class Holding:
         return key in self.ever_held and not self.live(key)
 
     @property
-    def live_entries(self) -> list[str]:
+    def live_runs(self) -> list[str]:
         return sorted(key for key, run in self.runs.items() if key != PARENT and not run.deleted)
 
     @property
-    def deleted_entries(self) -> list[str]:
+    def deleted_runs(self) -> list[str]:
         return sorted(key for key in self.ever_held if key != PARENT and self.is_deleted(key))
 
     @property
@@ -217,21 +178,23 @@ class Holding:
         return parent.tags.get("revision") != study_revision(self.study)
 
 
-def _holdings(workspace: Workspace, studies: list[Study], runs: Iterable[HeldRun]) -> list[Holding]:
+def _mlflow_studies(
+    workspace: Workspace, studies: list[Study], runs: Iterable[MlflowRun]
+) -> list[MlflowStudy]:
     by_study = defaultdict(list)
     for run in runs:
         by_study[run.tags.get("study_id")].append(run)
-    receipts = open_receipts(workspace)
+    copied_runs = open_copied_runs(workspace)
     return [
-        Holding(workspace, study, by_study[study.id], receipts, saved)
-        for study, saved in zip(studies, receipts.load(studies), strict=True)
+        MlflowStudy(study, by_study[study.id], copied_runs, saved)
+        for study, saved in zip(studies, copied_runs.load(studies), strict=True)
     ]
 
 
-def ask_mlflow(workspace: Workspace, studies: list[Study]) -> list[Holding]:
+def ask_mlflow(workspace: Workspace, studies: list[Study]) -> list[MlflowStudy]:
     only = {"study_id": studies[0].id} if len(studies) == 1 else {}
     runs = [
-        HeldRun(
+        MlflowRun(
             id=run.info.run_id,
             experiment_id=run.info.experiment_id,
             deleted=run.info.lifecycle_stage == "deleted",
@@ -239,10 +202,10 @@ def ask_mlflow(workspace: Workspace, studies: list[Study]) -> list[Holding]:
         )
         for run in search_runs(mlflow_client(workspace), deleted_too=True, **only)
     ]
-    return _holdings(workspace, studies, runs)
+    return _mlflow_studies(workspace, studies, runs)
 
 
-def read_sqlite(workspace: Workspace, studies: list[Study]) -> list[Holding] | None:
+def read_sqlite(workspace: Workspace, studies: list[Study]) -> list[MlflowStudy] | None:
     """What `ask_mlflow` gives, with few tags, and without the seconds that MLflow takes to start.
 
     None unless the store is a readable SQLite file.
@@ -255,7 +218,7 @@ def read_sqlite(workspace: Workspace, studies: list[Study]) -> list[Holding] | N
         with open_database(file) as database:
             database.execute("BEGIN")  # so that all queries see the same runs
             runs = {
-                run_id: HeldRun(run_id, str(experiment_id), stage == "deleted", {})
+                run_id: MlflowRun(run_id, str(experiment_id), stage == "deleted", {})
                 for run_id, experiment_id, stage in database.execute(_RUNS)
             }
             for key in _NEEDED_TAGS:
@@ -264,4 +227,4 @@ def read_sqlite(workspace: Workspace, studies: list[Study]) -> list[Holding] | N
                         runs[run_id].tags[key] = value
     except sqlite3.Error:
         return None
-    return _holdings(workspace, studies, runs.values())
+    return _mlflow_studies(workspace, studies, runs.values())

@@ -9,7 +9,7 @@ from optuna.distributions import json_to_distribution
 from optuna.study import StudyDirection
 from optuna.trial import FrozenTrial, TrialState
 
-from somnobench.records.run import Entry, load_entries
+from somnobench.records.run import Run, load_runs
 from somnobench.records.study import Definition, Study
 from somnobench.tracking.client import (
     connect_arguments,
@@ -28,19 +28,19 @@ def directions(definition: Definition) -> list[StudyDirection]:
     return [StudyDirection.MAXIMIZE, *costs]
 
 
-def frozen_trial(entry: Entry) -> FrozenTrial:
+def frozen_trial(run: Run) -> FrozenTrial:
     """A candidate that has not ended is WAITING, so that no crash leaves it RUNNING."""
-    assert entry.trial
+    assert run.trial
     return optuna.trial.create_trial(
-        state=STATES.get(entry.state, TrialState.WAITING),
-        values=entry.trial.values if entry.complete else None,
-        params=entry.trial.params,
+        state=STATES.get(run.state, TrialState.WAITING),
+        values=run.trial.values if run.complete else None,
+        params=run.trial.params,
         distributions={
-            name: json_to_distribution(text) for name, text in entry.trial.distributions.items()
+            name: json_to_distribution(text) for name, text in run.trial.distributions.items()
         },
-        intermediate_values=dict(enumerate(entry.steps, 1)),
-        user_attrs={"entry": entry.id},
-        system_attrs=entry.trial.attributes,
+        intermediate_values=dict(enumerate(run.steps, 1)),
+        user_attrs={"entry": run.id},
+        system_attrs=run.trial.attributes,
     )
 
 
@@ -64,7 +64,7 @@ class _Search:
     """One Optuna study."""
 
     study_id: int
-    trials: dict[str, _Held]  # by entry
+    trials: dict[str, _Held]  # by run
 
 
 class OptunaCopy:
@@ -96,19 +96,19 @@ class OptunaCopy:
     def copy_study(self, whole: bool) -> None:
         """A search has nothing to copy but its trials."""
 
-    def copy_entry(self, entry: Entry) -> None:
-        if not entry.trial or entry.role:  # the floor and ensembles were not sampled
+    def copy_run(self, run: Run) -> None:
+        if not run.trial or run.role:  # the floor and ensembles were not sampled
             return
         database = optuna_database(self.workspace)
-        name = entry.trial.search
+        name = run.trial.search
         if name not in self.searches:
             self.searches[name] = self._open(name)
         search = self.searches[name]
-        wanted = frozen_trial(entry)
-        held = search.trials.get(entry.id)
+        wanted = frozen_trial(run)
+        held = search.trials.get(run.id)
         if held is None:
             trial_id = database.create_new_trial(search.study_id, wanted)
-            search.trials[entry.id] = _Held(trial_id, wanted.state, wanted.values)
+            search.trials[run.id] = _Held(trial_id, wanted.state, wanted.values)
         elif held.state == wanted.state and held.values == wanted.values:
             return
         elif held.state == TrialState.WAITING:
@@ -116,9 +116,9 @@ class OptunaCopy:
             for step, value in wanted.intermediate_values.items():
                 database.set_trial_intermediate_value(trial_id, step, value)
             database.set_trial_state_values(trial_id, wanted.state, wanted.values)
-            search.trials[entry.id] = _Held(trial_id, wanted.state, wanted.values)
+            search.trials[run.id] = _Held(trial_id, wanted.state, wanted.values)
         else:  # the candidate was redone, and Optuna never changes a trial that has ended
             database.delete_study(search.study_id)
             del self.searches[name]
-            for other in load_entries(self.workspace.storage, self.study.name):
-                self.copy_entry(other)
+            for other in load_runs(self.workspace.storage, self.study.name):
+                self.copy_run(other)

@@ -5,6 +5,7 @@ import os
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from typing import TypeVar, cast
 
 import numpy as np
@@ -19,9 +20,9 @@ U = TypeVar("U")
 RESIDENT_SHARE = 0.1  # of free GPU memory, which other fits may share
 
 
-def pick_device() -> torch.device:
-    """Ray shows a worker only the GPU that it was given."""
-    return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+def pick_device(wanted: bool = True) -> torch.device:
+    """Ray shows a worker only the GPU that it was given. Unless one is `wanted`, the CPU."""
+    return torch.device("cuda" if wanted and torch.cuda.is_available() else "cpu")
 
 
 def best_precision(device: torch.device) -> Precision:
@@ -56,6 +57,19 @@ def tune_process(threads: int) -> None:
         trim_threshold, mmap_max = -1, -4
         libc.mallopt(trim_threshold, 1 << 30)
         libc.mallopt(mmap_max, 0)
+
+
+@contextmanager
+def as_worker(threads: int) -> Iterator[None]:
+    """Within the block, a process with other work computes as one that `tune_process` readied."""
+    before = torch.get_num_threads()
+    torch.set_num_threads(threads)
+    torch.set_flush_denormal(True)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
+        torch.set_flush_denormal(False)
 
 
 def to_device(array: np.ndarray, device: torch.device) -> Tensor:

@@ -171,7 +171,10 @@ def _dataset(storage: Storage, source: Source) -> Dataset:
 
 
 def run_fit(
-    spec: FitSpec, storage: Storage, device: torch.device | None = None, bar: float | None = None
+    spec: FitSpec,
+    storage: Storage,
+    device: torch.device | None = None,
+    stop_threshold: float | None = None,
 ) -> Fit:
     """Returns the stored fit. If need be it trains first, from the last checkpoint if any.
 
@@ -182,11 +185,15 @@ def run_fit(
     device = device or pick_device()
     activate(storage, spec.recipe.code)
     with metering(device) as meter, running(spec.recipe.code):
-        return _train(spec, storage, device, bar, meter)
+        return _train(spec, storage, device, stop_threshold, meter)
 
 
 def _train(
-    spec: FitSpec, storage: Storage, device: torch.device, bar: float | None, meter: Meter
+    spec: FitSpec,
+    storage: Storage,
+    device: torch.device,
+    stop_threshold: float | None,
+    meter: Meter,
 ) -> Fit:
     started = time.monotonic()
     dataset = _dataset(storage, spec.source)
@@ -206,7 +213,7 @@ def _train(
     phases = {}
     for name in names:
         auditor = audit if spec.audit and name == names[-1] else None
-        phases[name] = run_phase(spec, name, stager, data, storage, auditor, bar, meter)
+        phases[name] = run_phase(spec, name, stager, data, storage, auditor, stop_threshold, meter)
 
     recorded = record(scored.predict_in_parts(stager))
     files = {PREDICTIONS_FILE: recorded.file}

@@ -7,7 +7,7 @@ from typing import Self
 from pydantic import BaseModel, ConfigDict, Field
 
 from somnobench.data.dataset import Dataset
-from somnobench.data.marks import HIDDEN, NIGHT, Seen, anonymous, why_the_same
+from somnobench.data.marks import HIDDEN, NIGHT, Seen, anonymous, why_the_same, without_names
 from somnobench.errors import InputError
 from somnobench.storage import Storage
 
@@ -17,7 +17,7 @@ class Generation(BaseModel):
 
     model_config = ConfigDict(frozen=True)
 
-    run: str  # STUDY/ENTRY
+    run: str  # STUDY/RUN
     model: str
     variant: str = ""
     dataset: str
@@ -77,3 +77,8 @@ def refuse_seen(
             f"{generation.dataset!r}, which would flatter the score. "
             + why_the_same(seen, remedy, denial)
         )
+
+
+def naming_nobody(storage: Storage, generation: Generation) -> Generation:
+    """One that an earlier release recorded has digests from which ids can be guessed."""
+    return generation.with_marks(storage, without_names(storage, generation.marks))

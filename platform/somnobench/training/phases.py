@@ -81,7 +81,11 @@ class OutOfRace(Exception):
 
 
 def is_hopeless(
-    curve: Sequence[Mapping[str, float]], passes: int, metric: str, bar: float, subjects: int
+    curve: Sequence[Mapping[str, float]],
+    passes: int,
+    metric: str,
+    stop_threshold: float,
+    subjects: int,
 ) -> bool:
     """Whether the fit would miss `bar` even if it went on rising as fast as it lately has.
 
@@ -98,7 +102,7 @@ def is_hopeless(
     lately = range(1, done // 2 + 1)
     slope = max((best - max(scores[:-back])) / back for back in lately)
     margin = MARGIN + SUBJECT_NOISE / subjects**0.5
-    return best + slope * (passes - done) + margin < bar
+    return best + slope * (passes - done) + margin < stop_threshold
 
 
 class PhaseResult(BaseModel):
@@ -145,13 +149,13 @@ def run_phase(
     data: Nights,
     storage: Storage,
     audit: Audit | None,
-    bar: float | None = None,
+    stop_threshold: float | None = None,
     meter: Meter | None = None,
 ) -> PhaseResult:
     """Leaves `stager` with the picked weights.
 
     An encoder phase is stored, for the other fits that begin with it. The last phase raises
-    `OutOfRace` once its inner validation score cannot plausibly reach `bar`.
+    `OutOfRace` once its inner validation score cannot plausibly reach `stop_threshold`.
     """
     shareable = spec.trains_only_encoder(name)
     is_last = name == list(spec.recipe.active_phases)[-1]
@@ -163,8 +167,8 @@ def run_phase(
         stager.load_state_dict(stored["weights"], strict=not shareable)
         return PhaseResult(**stored["result"] | {"shared": shareable})
 
-    run = _Run(spec, name, phase, stager, data, storage)
-    result = run.train(audit, bar if is_last else None, meter)
+    run = _PhaseState(spec, name, phase, stager, data, storage)
+    result = run.train(audit, stop_threshold if is_last else None, meter)
     if shareable or not is_last:
         weights = stager.state_dict()
         if shareable:
@@ -193,7 +197,7 @@ def _scores(matrix: np.ndarray) -> dict[str, float]:
     return {metric: float(METRICS[metric](matrix)) for metric in OBJECTIVES}
 
 
-class _Run:
+class _PhaseState:
     """One phase in training, with all that a checkpoint must hold."""
 
     def __init__(
@@ -213,7 +217,9 @@ class _Run:
         self.best: dict[str, torch.Tensor] = {}  # the weights of the picked pass
         self.groups: list[list[Matrix]] = []  # by pass, then by group of inner subjects
 
-    def train(self, audit: Audit | None, bar: float | None, meter: Meter | None) -> PhaseResult:
+    def train(
+        self, audit: Audit | None, stop_threshold: float | None, meter: Meter | None
+    ) -> PhaseResult:
         self._resume()
         result = self.result
         interval = float(os.environ.get("SOMNOBENCH_CHECKPOINT_SECONDS", 60))
@@ -222,8 +228,8 @@ class _Run:
         for index in range(len(result.curve), passes):
             if self.picks and self._out_of_patience():
                 break
-            if bar is not None:
-                self._stop_if_hopeless(bar)
+            if stop_threshold is not None:
+                self._stop_if_hopeless(stop_threshold)
             self._run_pass(index, meter)
             if audit:
                 result.audit.append(audit())
@@ -231,8 +237,7 @@ class _Run:
                 self._checkpoint()
                 saved_at = time.monotonic()
         self.stager.load_state_dict(self.best)
-        # A checkpoint of the first release has no groups for the passes before it.
-        if self.phase.checkpoint == "best" and len(self.groups) == len(result.curve):
+        if self.phase.checkpoint == "best" and self.groups:  # a refit has none
             metric = METRICS[self.spec.metric]
             result.held_out = _scores(held_out_confusion(np.array(self.groups), metric))
         return result
@@ -240,12 +245,12 @@ class _Run:
     def _objective(self) -> list[float]:
         return [point[self.spec.metric] for point in self.result.curve]
 
-    def _stop_if_hopeless(self, bar: float) -> None:
+    def _stop_if_hopeless(self, stop_threshold: float) -> None:
         curve = self.result.curve
         subjects = len(self.spec.split.inner)
-        if is_hopeless(curve, self.phase.passes, self.spec.metric, bar, subjects):
+        if is_hopeless(curve, self.phase.passes, self.spec.metric, stop_threshold, subjects):
             self.storage.delete(f"checkpoints/{self.spec.key}")
-            raise OutOfRace(passes=len(curve), shortfall=bar - max(self._objective()))
+            raise OutOfRace(passes=len(curve), shortfall=stop_threshold - max(self._objective()))
 
     def _out_of_patience(self) -> bool:
         scores = self._objective()
@@ -296,12 +301,12 @@ class _Run:
 
     def _resume(self) -> None:
         stored = _restore(self.storage, self.file)
-        if stored is None:
-            return
+        if stored is None or stored.keys() != {*self._stateful(), "best", "result", "groups"}:
+            return  # checkpoints are disposable, so one of another shape is not migrated
         for key, part in self._stateful().items():
             part.load_state_dict(stored[key])
         self.best = stored["best"]
-        self.groups = stored.get("groups", [])
+        self.groups = stored["groups"]
         self.result = PhaseResult(**stored["result"])
         self.result.resumed_at = len(self.result.curve)
         self.trainer.micro_batches = self.result.micro_batches

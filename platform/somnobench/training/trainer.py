@@ -85,7 +85,7 @@ def start_at_rest(optimizer: torch.optim.SGD) -> None:
             optimizer.state[parameter]["momentum_buffer"] = torch.zeros_like(parameter)
 
 
-class Carried:
+class RecurrentState:
     """Hands each window the state in which the batch before left its night, or else zeros.
 
     Gradients stop at a window's start. It lasts for one pass, so no checkpoint needs to hold it.
@@ -267,7 +267,7 @@ class Trainer:
         on_gpu = self.device.type == "cuda"
         loaded = one_ahead(self._load, batches) if on_gpu else map(self._load, batches)
         total = torch.zeros((), device=self.device)
-        carried = Carried(self.window, self.device)
+        carried = RecurrentState(self.window, self.device)
         for step, (batch, x) in enumerate(loaded):
             progress = (index + (step + 0.5) / len(batches)) / phase.passes
             for group in scheduled:

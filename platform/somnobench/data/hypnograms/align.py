@@ -210,7 +210,7 @@ def find_delay(
 
 
 @dataclass(frozen=True)
-class Scoring:
+class AlignedStages:
     offset: float  # seconds from the first sample to the first of the scorer's epochs
     stages: np.ndarray
     cut: int  # scored epochs that have no signal
@@ -264,7 +264,7 @@ def align(
     start: datetime | None,
     seconds: float,
     allow_mismatch: bool,
-) -> Scoring:
+) -> AlignedStages:
     """A stage for each whole epoch of a signal that begins at `start` and lasts `seconds`.
 
     At least one is scored. `allow_mismatch` accepts another length or date, and nothing else.
@@ -318,4 +318,4 @@ def align(
     times_from = hypnogram.times_from
     if hypnogram.start and start:
         times_from += ", placed by the time of day"
-    return Scoring(offset, stages, cut, remarks, hypnogram.stages_from, times_from)
+    return AlignedStages(offset, stages, cut, remarks, hypnogram.stages_from, times_from)

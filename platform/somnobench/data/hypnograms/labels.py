@@ -133,7 +133,7 @@ class Doubt(NamedTuple):
 
 
 @dataclass(frozen=True)
-class ScoringOptions:
+class HypnogramOptions:
     """What the user says about the hypnograms, as in `add_dataset`."""
 
     labels: Mapping[str, int] = field(default_factory=dict)

@@ -118,10 +118,10 @@ def _refuse_shared(sources: list[Source], inherited: set[Path]) -> list[Source]:
     uses = Counter(source.hypnogram for source in sources)
     checked = []
     for source in sources:
-        scoring = source.hypnogram
-        if scoring and scoring not in inherited and uses[scoring] > 1:
+        aligned = source.hypnogram
+        if aligned and aligned not in inherited and uses[aligned] > 1:
             problem = (
-                f"{source.signal} is one of several recordings that {scoring.name} could belong "
+                f"{source.signal} is one of several recordings that {aligned.name} could belong "
                 f"to. Say which {IN_MANIFEST}."
             )
             source = replace(source, problem=problem)

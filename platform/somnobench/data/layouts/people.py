@@ -174,10 +174,7 @@ def by_known_names(sources: Sequence[Source]) -> Grouping | None:
         people = {subject: subject.partition("_")[0] for subject in subjects}
     basis = f"the person's id in names of {' and '.join(sorted(cohorts))}"
     grouping = _join(sources, [Clue(basis, list(people.items()), are_ids=True)])
-    # Subjects are part of a fingerprint, so EDF files keep their names where none need grouping.
-    if not (grouping or any(is_edf(source.signal) for source in sources)):
-        grouping = Grouping(people, basis)
-    return grouping if cohorts else None
+    return (grouping or Grouping(people, basis)) if cohorts else None
 
 
 def _words(name: str) -> list[str]:

@@ -19,7 +19,7 @@ from somnobench.data.dataset import (
     save_dataset,
     without_last,
 )
-from somnobench.data.hypnograms.labels import Labels, ScoringOptions, Times, parse_labels
+from somnobench.data.hypnograms.labels import HypnogramOptions, Labels, Times, parse_labels
 from somnobench.data.layouts import LAYOUTS, find_sources
 from somnobench.data.layouts.base import Choices, Layout, Source
 from somnobench.data.layouts.folders import TABLES_LAYOUT
@@ -193,7 +193,7 @@ class _Request:
     channels: Sequence[str] | None
     sfreq: float | None
     trim_wake: float | None
-    scoring: ScoringOptions
+    aligned: HypnogramOptions
 
 
 @dataclass(frozen=True)
@@ -235,7 +235,7 @@ def _prepare_tables(storage: Storage, batch: Batch, request: _Request, path: Pat
         features=choose_features(files, request.channels),
         selected=request.channels is not None,
         trim_wake=request.trim_wake,
-        scoring=request.scoring,
+        aligned=request.aligned,
     )
     batch.prepare(lambda _, source: prepare_table(storage, source, settings))
     return _Content(channels_of(settings.features), features=settings.features)
@@ -250,7 +250,7 @@ def _prepare_signals(storage: Storage, batch: Batch, request: _Request, layout: 
         channels=channels,
         sfreq=float(request.sfreq or choose_sfreq(list(headers.values()), channels)),
         trim_wake=request.trim_wake,
-        scoring=request.scoring,
+        aligned=request.aligned,
     )
     batch.check_units(headers, channels)
     batch.prepare(lambda place, source: prepare_night(storage, source, headers[place], settings))
@@ -307,7 +307,7 @@ def add_dataset(
         channels=channels,
         sfreq=sfreq,
         trim_wake=defaults.trim_wake if trim_wake == "auto" else trim_wake,
-        scoring=ScoringOptions(codes, stage_column, times, allow_mismatch),
+        aligned=HypnogramOptions(codes, stage_column, times, allow_mismatch),
     )
 
     batch = Batch(found.sources, jobs or min(os.cpu_count() or 1, 4))

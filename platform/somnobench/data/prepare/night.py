@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from somnobench.data.dataset import StoredRecording, channel_of, channels_of, store_recording
-from somnobench.data.hypnograms.labels import ScoringOptions
+from somnobench.data.hypnograms.labels import HypnogramOptions
 from somnobench.data.layouts.base import IN_MANIFEST, Source
 from somnobench.data.recording import Recording, find_hypnogram, load
 from somnobench.data.signals.channels import identity
@@ -112,7 +112,7 @@ class Settings:
     channels: tuple[str, ...]
     sfreq: float
     trim_wake: float | None
-    scoring: ScoringOptions
+    aligned: HypnogramOptions
 
 
 def around_sleep(stages: np.ndarray, minutes: float | None) -> slice:
@@ -128,7 +128,7 @@ def around_sleep(stages: np.ndarray, minutes: float | None) -> slice:
 
 
 def _read(source: Source, header: Header, settings: Settings) -> Recording:
-    hypnogram = find_hypnogram(header, source.hypnogram, settings.scoring)
+    hypnogram = find_hypnogram(header, source.hypnogram, settings.aligned)
     if hypnogram is None:
         is_bids = source.signal.stem.startswith(f"{source.name}_")
         example = f"{source.name}_events.tsv" if is_bids else f"{source.signal.stem}.txt"
@@ -136,7 +136,7 @@ def _read(source: Source, header: Header, settings: Settings) -> Recording:
             f"{source.signal} has no hypnogram, beside it or inside it. "
             f"Add one such as {example}, or name it {IN_MANIFEST}."
         )
-    night = load(header, hypnogram, settings.channels, settings.sfreq, settings.scoring)
+    night = load(header, hypnogram, settings.channels, settings.sfreq, settings.aligned)
     if (night.stages == UNSCORED).all():
         raise InputError(
             f"{hypnogram.path} scores no epoch of the signal. Check that the two belong together."
@@ -206,7 +206,7 @@ class TableSettings:
     features: tuple[str, ...]
     selected: bool  # whether the user chose them, so that other columns are of no concern
     trim_wake: float | None
-    scoring: ScoringOptions
+    aligned: HypnogramOptions
 
 
 def choose_features(tables: Iterable[Path], channels: Sequence[str] | None) -> tuple[str, ...]:
@@ -245,16 +245,16 @@ def prepare_table(storage: Storage, source: Source, settings: TableSettings) -> 
         night = _features(cells, settings)
         if source.hypnogram is None:
             raise InputError(f"{cells.path} has no hypnogram. Name one in the manifest.")
-        scoring = stages_of(cells.path, night, source.hypnogram, settings.scoring)
+        aligned = stages_of(cells.path, night, source.hypnogram, settings.aligned)
         for name, column in zip(settings.features, night.values.T, strict=True):
-            if reproduces_stages(column, scoring.stages):
+            if reproduces_stages(column, aligned.stages):
                 raise _label_error(cells, name, f"reproduces the stages of {source.hypnogram.name}")
     except InputError as error:
         raise BadFile(str(error)) from error
 
     # Rows at the end with neither a value nor a stage are a spreadsheet's, not epochs.
-    is_blank = np.isnan(night.values).all(1) & (scoring.stages == UNSCORED)
-    stages = scoring.stages[: np.flatnonzero(~is_blank)[-1] + 1]
+    is_blank = np.isnan(night.values).all(1) & (aligned.stages == UNSCORED)
+    stages = aligned.stages[: np.flatnonzero(~is_blank)[-1] + 1]
     kept = around_sleep(stages, settings.trim_wake)
     values = night.values[kept]
     recorded = night.timeline.recorded[kept]
@@ -268,14 +268,14 @@ def prepare_table(storage: Storage, source: Source, settings: TableSettings) -> 
         stages[kept],
         onset=(night.timeline.onset or 0) + kept.start * EPOCH_SECONDS,
         trimmed=len(stages) - len(values),
-        cut=scoring.cut,
+        cut=aligned.cut,
         gaps=int((~recorded).sum()),
         missing=int(np.isnan(values[recorded]).sum()),
         source=digest(night.values.tobytes()) if varies else None,
         hypnogram=source.hypnogram.name,
-        stages_from=scoring.stages_from,
-        times_from=scoring.times_from,
-        remarks=[*night.remarks, *scoring.remarks, *_on_columns(cells, night, settings)],
+        stages_from=aligned.stages_from,
+        times_from=aligned.times_from,
+        remarks=[*night.remarks, *aligned.remarks, *_on_columns(cells, night, settings)],
     )
 
 

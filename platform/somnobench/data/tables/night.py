@@ -7,11 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
-from somnobench.data.hypnograms.align import Scoring, align, check_doubts
+from somnobench.data.hypnograms.align import AlignedStages, align, check_doubts
 from somnobench.data.hypnograms.epochs import onsets_or_ends, settle_ends
 from somnobench.data.hypnograms.formats import read_hypnogram
 from somnobench.data.hypnograms.headings import TIMES, Role, meaning_of, says_onset
-from somnobench.data.hypnograms.labels import DAY, Hypnogram, ScoringOptions
+from somnobench.data.hypnograms.labels import DAY, Hypnogram, HypnogramOptions
 from somnobench.data.hypnograms.sheet import Column
 from somnobench.data.hypnograms.time_column import read_timing
 from somnobench.data.hypnograms.times import read_time
@@ -159,7 +159,9 @@ def take_features(cells: Cells, features: Sequence[str], remedy: str) -> TableNi
     return TableNight(timeline.spread(rows, np.nan), timeline, tuple(remarks))
 
 
-def stages_of(table: Path, night: TableNight, path: Path, options: ScoringOptions) -> Scoring:
+def stages_of(
+    table: Path, night: TableNight, path: Path, options: HypnogramOptions
+) -> AlignedStages:
     """A stage for each of the night's epochs, from the hypnogram at `path`.
 
     The hypnogram has a stage for each row or, where the table has gaps, for each epoch. Twice as
@@ -171,8 +173,8 @@ def stages_of(table: Path, night: TableNight, path: Path, options: ScoringOption
     if len(hypnogram.events) != rows:
         check_doubts(hypnogram, timeline.epochs * EPOCH_SECONDS)
     first = _first_epoch(table, timeline, hypnogram, options)
-    scoring = _whole(hypnogram, options, first, timeline)
-    stages = scoring.stages
+    aligned = _whole(hypnogram, options, first, timeline)
+    stages = aligned.stages
     remarks = []
     if hypnogram.counted and len(stages) == rows:
         stages = timeline.spread(stages, UNSCORED)
@@ -194,10 +196,12 @@ def stages_of(table: Path, night: TableNight, path: Path, options: ScoringOption
     if (fitted == UNSCORED).all():
         raise InputError(f"{path} scores no row of {table}. Check that the two belong together.")
     cut = int((stages[timeline.epochs :] != UNSCORED).sum())
-    return replace(scoring, stages=fitted, cut=cut, remarks=remarks)
+    return replace(aligned, stages=fitted, cut=cut, remarks=remarks)
 
 
-def _first_epoch(table: Path, line: Timeline, hypnogram: Hypnogram, options: ScoringOptions) -> int:
+def _first_epoch(
+    table: Path, line: Timeline, hypnogram: Hypnogram, options: HypnogramOptions
+) -> int:
     """The hypnogram's epoch in the table's first row, whose own time may be an end too."""
     first = 0 if hypnogram.counted else int(round(line.onset or 0) // EPOCH_SECONDS)
     if not first or says_onset(line.column or ""):
@@ -208,7 +212,9 @@ def _first_epoch(table: Path, line: Timeline, hypnogram: Hypnogram, options: Sco
     return first - (options.times == "ends")
 
 
-def _whole(hypnogram: Hypnogram, options: ScoringOptions, first: int, line: Timeline) -> Scoring:
+def _whole(
+    hypnogram: Hypnogram, options: HypnogramOptions, first: int, line: Timeline
+) -> AlignedStages:
     """All of the hypnogram from the table's first row on, however long the table is."""
     events, last = hypnogram.events, (first + line.epochs) * EPOCH_SECONDS
     is_timed = hypnogram.counted or any(length for _, length, _ in events)
@@ -222,8 +228,8 @@ def _whole(hypnogram: Hypnogram, options: ScoringOptions, first: int, line: Time
         end = max(end, last)
     shifted = [(onset - shift, length, label) for onset, length, label in settled.events]
     unanchored = replace(settled, events=shifted, start=None, doubts=())
-    scoring = align(unanchored, options.labels, None, min(end, MAX_EPOCHS * EPOCH_SECONDS), True)
-    return replace(scoring, stages=scoring.stages[first:])
+    aligned = align(unanchored, options.labels, None, min(end, MAX_EPOCHS * EPOCH_SECONDS), True)
+    return replace(aligned, stages=aligned.stages[first:])
 
 
 def _covers(stages: np.ndarray, night: TableNight, counted: bool) -> bool:

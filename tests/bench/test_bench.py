@@ -10,13 +10,11 @@ import somnobench
 from somnobench import InputError
 from somnobench.cli.tables import print_insights
 from somnobench.data.simulate import write_cohort
-from somnobench.records.run import load_entries
+from somnobench.records.run import load_runs
 from somnobench.records.study import load_study
 from somnobench.tracking.client import mlflow_client
 from somnobench.training.stored import load_fit
 from somnobench_dashboards.tables import audit_table
-
-pytestmark = pytest.mark.usefixtures("inline")
 
 
 @pytest.fixture(scope="module")
@@ -42,9 +40,7 @@ def ablation(run, bands):
 
 def fits_of(home, study):
     return [
-        load_fit(home.storage, key)
-        for entry in load_entries(home.storage, study)
-        for key in entry.fits
+        load_fit(home.storage, key) for run in load_runs(home.storage, study) for key in run.fits
     ]
 
 
@@ -82,16 +78,16 @@ def test_mlflow_holds_all_that_it_takes_to_recompute_the_leaderboard(home, ablat
 
 
 def test_a_benchmarks_winner_is_chosen_on_inner_validation_subjects(home, ablation):
-    entries = load_entries(home.storage, "parts")
+    runs = load_runs(home.storage, "parts")
     assert (
         load_study(home.storage, "parts").winner
-        == max(entries, key=lambda e: e.validation["macro_f1"]).id
+        == max(runs, key=lambda e: e.validation["macro_f1"]).id
     )
-    phases = [load_fit(home.storage, key).last_phase for key in entries[0].fits]
+    phases = [load_fit(home.storage, key).last_phase for key in runs[0].fits]
     held_out = np.mean([phase.held_out["macro_f1"] for phase in phases])
     maximised = np.mean([phase.curve[phase.picked]["macro_f1"] for phase in phases])
-    assert entries[0].validation["macro_f1"] == pytest.approx(held_out)
-    assert held_out < maximised and entries[0].validation_key.endswith("/held-out")
+    assert runs[0].validation["macro_f1"] == pytest.approx(held_out)
+    assert held_out < maximised and runs[0].validation_key.endswith("/held-out")
 
 
 def test_seed_names_the_first_seed_and_stored_fits_are_reused(home, run, ablation, bands):

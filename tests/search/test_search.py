@@ -10,8 +10,9 @@ from tests.datasets import relabel, scrambler
 import somnobench
 from somnobench.evaluation.metrics import macro_f1
 from somnobench.evaluation.splits import holdout
-from somnobench.records.run import load_entries, load_entry
+from somnobench.records.run import load_run, load_runs
 from somnobench.records.study import load_study
+from somnobench.search import final_selection
 from somnobench.search.ensemble import choose_mix
 from somnobench.tracking.client import mlflow_client, search_runs
 from somnobench.tracking.optuna_copy import optuna_database
@@ -20,7 +21,6 @@ from somnobench.training.fit import run_fit
 from somnobench.training.stored import PROBABILITIES, load_fit, read_predictions
 from somnobench_models.recipe import parse_recipe, published_recipe
 
-pytestmark = pytest.mark.usefixtures("ray_running")
 SPLIT = holdout([f"sim{i:03d}" for i in range(10)], 0)
 OPTIONS = {"trials": 9, "folds": 3, "parallel": 1, "progress": False}
 
@@ -41,7 +41,7 @@ def space(tmp_path_factory, bands):
 
 
 @pytest.fixture(scope="module")
-def searched(new_lab, space, ray_running):
+def searched(new_lab, space):
     lab = new_lab()
     return lab, somnobench.search(space, data="sim", name="plain", workspace=lab, **OPTIONS)
 
@@ -51,10 +51,10 @@ def predictions(lab, key):
 
 
 def pool_of(lab):
-    """The entries that the ensemble of "plain" is picked from: whole trials, and last the floor."""
-    trials = [load_entry(lab.storage, "plain", f"trial-{number}") for number in range(9)]
-    floor = load_entry(lab.storage, "plain", "floor")
-    return [entry for entry in (*trials, floor) if entry.complete]
+    """The runs that the ensemble of "plain" is picked from: whole trials, and last the floor."""
+    trials = [load_run(lab.storage, "plain", f"trial-{number}") for number in range(9)]
+    floor = load_run(lab.storage, "plain", "floor")
+    return [run for run in (*trials, floor) if run.complete]
 
 
 def score_of(table):
@@ -62,33 +62,32 @@ def score_of(table):
 
 
 def without_each_fold(lab, pool):
-    """For each fold, each entry with its predictions for the other folds, best first on those."""
+    """For each fold, each run with its predictions for the other folds, best first on those."""
     for fold in range(3):
         others = [
-            pd.concat(predictions(lab, key) for key in entry.fits if key != entry.fits[fold])
-            for entry in pool
+            pd.concat(predictions(lab, key) for key in run.fits if key != run.fits[fold])
+            for run in pool
         ]
         yield fold, sorted(zip(pool, others, strict=True), key=lambda each: -score_of(each[1]))
 
 
 def choices(lab, name):
     """All that a search chose: samples, pruning, checkpoints, its ensemble and its winner."""
-    entries = load_entries(lab.storage, name)
-    fits = [load_fit(lab.storage, key) for entry in entries for key in entry.finished]
+    runs = load_runs(lab.storage, name)
+    fits = [load_fit(lab.storage, key) for run in runs for key in run.finished]
     return {
-        "samples": [entry.trial.params for entry in entries if entry.trial],
-        "states": [entry.state for entry in entries],
+        "samples": [run.trial.params for run in runs if run.trial],
+        "states": [run.state for run in runs],
         "checkpoints": [fit.weights for fit in fits],
         "ensembles": [
-            ([(member.entry, member.weight) for member in entry.members], entry.shifts)
-            for entry in entries
-            if entry.members
+            ([(member.run, member.weight) for member in run.members], run.shifts)
+            for run in runs
+            if run.members
         ],
         "winner": load_study(lab.storage, name).winner,
     }
 
 
-@pytest.mark.usefixtures("inline")
 def test_the_locked_subjects_choose_nothing_and_the_validation_subjects_do(searched, space):
     lab, plain = searched
     relabel(lab, "locked", scrambler(), SPLIT.scored)
@@ -111,9 +110,9 @@ def test_the_locked_subjects_choose_nothing_and_the_validation_subjects_do(searc
 
 def test_pruned_trials_are_recorded_as_such_everywhere_and_never_ranked(searched):
     lab, result = searched
-    trials = [entry for entry in load_entries(lab.storage, "plain") if entry.trial]
-    pruned = {entry.id for entry in trials if len(entry.finished) < 3}
-    assert pruned and pruned == {entry.id for entry in trials if entry.state == "pruned"}
+    trials = [run for run in load_runs(lab.storage, "plain") if run.trial]
+    pruned = {run.id for run in trials if len(run.finished) < 3}
+    assert pruned and pruned == {run.id for run in trials if run.state == "pruned"}
     assert "trial-0" not in pruned and not pruned & set(result.leaderboard["entry"])
     status = somnobench.status("plain", workspace=lab)
     assert (status.finished, status.pruned, status.failed, status.running) == (
@@ -123,13 +122,21 @@ def test_pruned_trials_are_recorded_as_such_everywhere_and_never_ranked(searched
         0,
     )
     study = load_study(lab.storage, "plain")
-    runs = search_runs(mlflow_client(lab), study_id=study.id, role="entry")
-    assert {run.data.tags["entry"] for run in runs if "macro_f1" not in run.data.metrics} == pruned
-    assert {run.data.tags["entry"] for run in runs if run.info.status != "FINISHED"} == pruned
+    mlflow_runs = search_runs(mlflow_client(lab), study_id=study.id, role="entry")
+    assert {
+        mlflow_run.data.tags["entry"]
+        for mlflow_run in mlflow_runs
+        if "macro_f1" not in mlflow_run.data.metrics
+    } == pruned
+    assert {
+        mlflow_run.data.tags["entry"]
+        for mlflow_run in mlflow_runs
+        if mlflow_run.info.status != "FINISHED"
+    } == pruned
     database = optuna_database(lab)
     held = database.get_all_trials(database.get_study_id_from_name(f"plain/{study.id[:8]}"))
     assert [(t.params, t.state.name) for t in held] == [
-        (entry.trial.params, "PRUNED" if entry.id in pruned else "COMPLETE") for entry in trials
+        (run.trial.params, "PRUNED" if run.id in pruned else "COMPLETE") for run in trials
     ]
 
 
@@ -139,47 +146,47 @@ def test_the_ensemble_wins_unless_picking_one_trial_or_the_floor_does_better(sea
     picks = [ranked[0][0].fits[fold] for fold, ranked in without_each_fold(lab, trials)]
     of_picking = score_of(pd.concat(predictions(lab, key) for key in picks))
 
-    def score(entry):
-        return entry.validation["macro_f1"]
+    def score(run):
+        return run.validation["macro_f1"]
 
-    ensemble = load_entry(lab.storage, "plain", "ensemble-5-of-9")
+    ensemble = load_run(lab.storage, "plain", "ensemble-5-of-9")
     leader = ensemble if score(ensemble) >= of_picking - 1e-12 else max(trials, key=score)
     assert load_study(lab.storage, "plain").winner == f"final-{max(leader, floor, key=score).id}"
 
 
 def test_only_the_winner_the_published_recipe_and_the_floor_meet_the_locked_subjects(searched):
     lab, result = searched
-    winner = load_entry(lab.storage, "plain", load_study(lab.storage, "plain").winner)
+    winner = load_run(lab.storage, "plain", load_study(lab.storage, "plain").winner)
     test = result.leaderboard.query("split == 'test'")
     assert set(test["variant"]) == {winner.variant, "published", "floor"}
     assert set(test["times_scored"]) == {len(test)} and set(test["tuned_on_test"]) == {0}
     (gain,) = somnobench.differences("plain", workspace=lab).itertuples()
     scores = test.set_index("variant")["macro_f1"]
     assert gain.difference == pytest.approx(scores[gain.variant] - scores["published"])
-    for entry in load_entries(lab.storage, "plain"):
-        for key in entry.finished:
+    for run in load_runs(lab.storage, "plain"):
+        for key in run.finished:
             split = load_fit(lab.storage, key).spec.split
             seen = split.train + split.inner
-            if entry.benchmark.side == "validation":
+            if run.benchmark.side == "validation":
                 seen += split.scored
             assert not set(SPLIT.scored) & set(seen)
 
 
 def test_the_floor_is_the_untuned_trees_and_the_summary_begins_with_it(searched):
     lab, result = searched
-    floor = load_entry(lab.storage, "plain", "floor")
+    floor = load_run(lab.storage, "plain", "floor")
     recipe = parse_recipe(floor.recipe).changed({"channels": None})
     assert recipe == published_recipe("features-gbt") and floor.role == "floor"
-    assert floor.benchmark == load_entry(lab.storage, "plain", "trial-0").benchmark
+    assert floor.benchmark == load_run(lab.storage, "plain", "trial-0").benchmark
     assert "the floor" in result.summary[0] and "the published recipe" in result.summary[1]
-    winner = load_entry(lab.storage, "plain", load_study(lab.storage, "plain").winner)
+    winner = load_run(lab.storage, "plain", load_study(lab.storage, "plain").winner)
     assert winner.validation["macro_f1"] >= floor.validation["macro_f1"]
 
 
 def test_an_ensemble_trains_nothing_and_is_scored_on_folds_that_did_not_choose_it(searched):
     lab, _ = searched
-    entries = {entry.id: entry for entry in load_entries(lab.storage, "plain")}
-    ensemble = entries["ensemble-5-of-9"]
+    runs = {run.id: run for run in load_runs(lab.storage, "plain")}
+    ensemble = runs["ensemble-5-of-9"]
     labels, stages = [], []
     # The fold that is scored has no say, not even in the order of members of equal weight.
     for fold, ranked in without_each_fold(lab, pool_of(lab)):
@@ -193,20 +200,19 @@ def test_an_ensemble_trains_nothing_and_is_scored_on_folds_that_did_not_choose_i
         labels += list(tables.popitem()[1]["label"])
     expected = f1_score(labels, stages, average="macro")
     assert ensemble.validation["macro_f1"] == pytest.approx(expected)
-    sizes = [entries[member.entry].cost["parameters"] for member in ensemble.members]
+    sizes = [runs[member.run].cost["parameters"] for member in ensemble.members]
     assert ensemble.cost["parameters"] == sum(sizes)
 
 
 @pytest.mark.filterwarnings("ignore:tied/.* is BELOW THE FLOOR")  # as close a race
-@pytest.mark.usefixtures("inline")
 def test_an_ensemble_is_tested_with_refits_and_those_very_weights_are_promoted(
     searched, space, monkeypatch
 ):
     lab, _ = searched
     # On these nights the race is close, and rounding may decide it. An ensemble wins a tie.
-    monkeypatch.setattr("somnobench.search.final_selection._score", lambda entry: 1)
+    monkeypatch.setattr(final_selection, "_score", lambda run: 1)
     somnobench.search(space, data="sim", name="tied", workspace=lab, **OPTIONS)
-    winner = load_entry(lab.storage, "tied", load_study(lab.storage, "tied").winner)
+    winner = load_run(lab.storage, "tied", load_study(lab.storage, "tied").winner)
     assert winner.id == "final-ensemble-5-of-9"
     for member in winner.members:
         refit = load_fit(lab.storage, *member.fits)
@@ -224,7 +230,6 @@ def test_an_ensemble_is_tested_with_refits_and_those_very_weights_are_promoted(
     assert "earlier weights, not of these" in single.estimate
 
 
-@pytest.mark.usefixtures("inline")
 def test_with_an_ensemble_of_one_the_best_trial_wins_and_a_weak_one_is_flagged(searched, bands):
     lab, _ = searched
     space = lab.root / "idle.yaml"
@@ -236,11 +241,10 @@ def test_with_an_ensemble_of_one_the_best_trial_wins_and_a_weak_one_is_flagged(s
     assert "below the floor" in single.summary[-1]
     # With the default, the search gives no less than the floor. Its recipe is still a trial's.
     again = somnobench.search(space, **options)
-    assert load_entry(lab.storage, "idle", load_study(lab.storage, "idle").winner).role
+    assert load_run(lab.storage, "idle", load_study(lab.storage, "idle").winner).role
     assert yaml.safe_load(again.recipe_file.read_text())["phases"]["main"]["lr"] == 1e-9
 
 
-@pytest.mark.usefixtures("inline")
 def test_start_from_tries_the_best_recipes_first_and_flags_their_subjects(searched, space):
     lab, plain = searched
     relabel(lab, "second", lambda stages: "?" + stages[1:])
@@ -249,7 +253,7 @@ def test_start_from_tries_the_best_recipes_first_and_flags_their_subjects(search
         space, data="second", name="second", start_from="plain", workspace=lab, **options
     )
     best = yaml.safe_load(plain.recipe_file.read_text())
-    started = load_entry(lab.storage, "second", "trial-1").recipe
+    started = load_run(lab.storage, "second", "trial-1").recipe
     assert started["config"] == best["config"] and started["phases"]["main"]["passes"] == 2
     assert started["phases"]["main"]["lr"] == best["phases"]["main"]["lr"]
     locked = holdout(SPLIT.train + SPLIT.inner + SPLIT.scored, 1).scored
@@ -270,22 +274,21 @@ def test_a_long_fit_is_stopped_between_passes(lab, bands, tmp_path):
     (space := tmp_path / "long.yaml").write_text(yaml.safe_dump(content))
     options = OPTIONS | {"trials": 2, "folds": 2, "ensemble": 1, "protocol": "kfold"}
     somnobench.search(space, data="sim", name="long", workspace=lab, **options)
-    weak = load_entry(lab.storage, "long", "trial-1")
+    weak = load_run(lab.storage, "long", "trial-1")
     assert (weak.state, weak.finished) == ("pruned", []) and 8 <= weak.stopped_at < 16
-    assert weak.trial.estimate < load_entry(lab.storage, "long", "trial-0").validation["macro_f1"]
+    assert weak.trial.estimate < load_run(lab.storage, "long", "trial-0").validation["macro_f1"]
     somnobench.search(space, data="sim", name="long", workspace=lab, **options)
-    assert load_entry(lab.storage, "long", "trial-1") == weak
+    assert load_run(lab.storage, "long", "trial-1") == weak
 
 
 def test_a_fit_run_alone_gives_what_it_gave_in_the_study(searched, new_lab, bands):
     lab, other = searched[0], new_lab()
-    stored = load_fit(lab.storage, load_entry(lab.storage, "plain", "final-trial-0").fits[0])
+    stored = load_fit(lab.storage, load_run(lab.storage, "plain", "final-trial-0").fits[0])
     capture(other.storage, bands)
     alone = run_fit(stored.spec, other.storage, torch.device("cpu"))
     assert (alone.weights, alone.scored) == (stored.weights, stored.scored)
 
 
-@pytest.mark.usefixtures("inline")
 def test_a_larger_budget_extends_a_study_to_what_one_run_gives(searched, space):
     lab, _ = searched
     stored = {key: load_fit(lab.storage, key) for key in lab.storage.names("fits")}
@@ -299,7 +302,6 @@ def test_a_larger_budget_extends_a_study_to_what_one_run_gives(searched, space):
     assert all(load_fit(lab.storage, key) == fit for key, fit in stored.items())
 
 
-@pytest.mark.usefixtures("inline")
 def test_the_winners_recipe_is_flagged_when_tested_on_those_it_was_tuned_on(
     searched, space, tmp_path
 ):
@@ -319,7 +321,6 @@ def test_the_winners_recipe_is_flagged_when_tested_on_those_it_was_tuned_on(
     assert locked.times_scored == times  # this very fit has been scored before
 
 
-@pytest.mark.usefixtures("inline")
 def test_a_published_recipe_that_is_too_large_prunes_no_other(lab, bands, tmp_path):
     space = tmp_path / "idle.yaml"  # its samples learn nothing, and score far below the published
     ranges = {"width": {"low": 1, "high": 4}, "lr": [1e-9]}
@@ -371,7 +372,6 @@ def test_with_shuffled_labels_a_nested_search_scores_at_chance(lab, space):
         somnobench.promote("nested", name="model", workspace=lab)
 
 
-@pytest.mark.usefixtures("inline")
 def test_a_nested_search_tests_with_all_its_seeds(lab, space):
     options = {
         "protocol": "nested",

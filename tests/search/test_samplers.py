@@ -1,7 +1,6 @@
 """TPE against random search, through the real driver, on an objective whose optimum is known."""
 
 import numpy as np
-import pytest
 
 import somnobench
 from somnobench.data.dataset import Dataset, save_dataset, store_recording
@@ -41,7 +40,6 @@ SPACE = "model: bowl.py:Bowl\nsearch:\n" + "".join(
 )
 
 
-@pytest.mark.usefixtures("inline")
 def test_tpe_beats_random_search(lab, tmp_path):
     (tmp_path / "bowl.py").write_text(NETWORK)
     (tmp_path / "bowl.yaml").write_text(SPACE)

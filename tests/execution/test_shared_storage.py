@@ -7,7 +7,7 @@ import threading
 from pathlib import Path
 
 import pytest
-from tests.studies.test_scheduling import plan_of
+from tests.search.test_scheduling import plan_of
 
 from somnobench.errors import StorageError
 from somnobench.training.fit import run_fit
@@ -49,7 +49,7 @@ def test_the_driver_waits_for_all_files_of_a_reported_fit(plan):
     folder = Path(plan.storage.url, "fits", key)
     show_late(folder / "fit.json", folder / "predictions.parquet")
     plan.report(job, key)
-    assert plan.entries[job.entry].finished == [key]
+    assert plan.runs[job.run].finished == [key]
     assert find_fit(plan.storage, key)
 
 
@@ -58,7 +58,7 @@ def test_a_fit_that_never_appears_stops_the_study_and_fails_no_trial(plan, monke
     job = plan.take()
     with pytest.raises(StorageError, match=r"fit\.json is missing"):
         plan.report(job, job.specs[0].key)
-    assert not plan.entries[job.entry].ended
+    assert not plan.runs[job.run].ended
 
 
 def test_a_worker_waits_for_the_code_the_dataset_and_its_signals(plan):

@@ -8,11 +8,11 @@ import torch
 import somnobench
 from somnobench import InputError
 from somnobench.data.dataset import Dataset
+from somnobench.options import RecipeChoices
 from somnobench.records.study import Definition
-from somnobench.search.candidates import Candidates, find_openers
+from somnobench.search.candidates import Candidates, find_initial_trials
 from somnobench.search.space import read_space
-from somnobench.search.trials import Sampler
-from somnobench.studies.options import DEFAULTS
+from somnobench.search.trials import Trials
 from somnobench.training.nights import Night, Nights
 from somnobench.training.trainer import Trainer
 from somnobench_models.recipe import published_recipe
@@ -27,12 +27,12 @@ PAPERS = ["ctcnet", "ccrrsleepnet", "stgcn", "3dsleepnet", "bits-sleepnet"]
 def candidates(workspace, space, channels=("C4-A1", "C3-A2", "LOC-A2"), **settings):
     dataset = Dataset(name="d", channels=channels, sfreq=100, recordings=())
     return Candidates(
-        read_space(space), dataset, workspace.storage, DEFAULTS | {"settings": settings}
+        read_space(space), dataset, workspace.storage, RecipeChoices(settings=settings)
     )
 
 
 def draw(found, count, limit=None):
-    sampler = Sampler("", found.space, RANDOM, count)
+    sampler = Trials(None, "", found.space, RANDOM, count)
 
     def check(params):
         found.check(found.recipe(params), limit)
@@ -53,9 +53,9 @@ def written(tmp_path):
 def test_samples_of_each_shipped_space_build_and_take_a_training_step(name, workspace, tmp_path):
     """They are built as shipped, and in the quick run take their step at the small size."""
     shipped, sized = candidates(workspace, name), candidates(workspace, name, **SIZE)
-    openers = find_openers(shipped, [], None)
+    initial_trials = find_initial_trials(shipped, [], None)
     assert shipped.space.portfolio and not shipped.left_out
-    assert len(openers) == len(shipped.space.portfolio) + shipped.space.published
+    assert len(initial_trials) == len(shipped.space.portfolio) + shipped.space.published
     trials = draw(shipped, SAMPLES)
     assert sum(trial.rejected for trial in trials) <= SAMPLES / 3
     for trial in trials:
@@ -86,7 +86,7 @@ def test_a_papers_space_starts_from_its_published_recipe(name, workspace):
     found = candidates(workspace, name)
     assert found.space.published
     assert found.recipe({}).changed({"channels": None}) == published_recipe(name)
-    first, *others = find_openers(found, [], None)
+    first, *others = find_initial_trials(found, [], None)
     assert first.recipe == found.recipe({}) and first.params and others
 
 
@@ -195,7 +195,7 @@ portfolio:
 
 def test_a_portfolio_keeps_what_it_omits_and_names_what_it_cannot_try(workspace, written):
     found = candidates(workspace, written(CONDITIONAL + PORTFOLIO))
-    first, last = find_openers(found, [], None)
+    first, last = find_initial_trials(found, [], None)
     small = published_recipe("ctcnet").changed({"size": "small"})
     assert (first.recipe.phases["main"].lr, first.recipe.config["routing_rounds"]) == (0.002, 5)
     assert first.recipe.config["width"] == small.config["width"]
@@ -206,10 +206,10 @@ def test_a_portfolio_keeps_what_it_omits_and_names_what_it_cannot_try(workspace,
 
 def test_a_portfolio_obeys_set_and_the_limit_on_parameters(workspace, written):
     found = candidates(workspace, written(CONDITIONAL + PORTFOLIO), lr=0.003)
-    openers = find_openers(found, [], None)
-    assert {opener.recipe.phases["main"].lr for opener in openers} == {0.003}
-    limit = found.parameters(openers[-1].recipe) - 1
-    assert find_openers(found, [], limit) == openers[:-1]
+    initial_trials = find_initial_trials(found, [], None)
+    assert {initial_trial.recipe.phases["main"].lr for initial_trial in initial_trials} == {0.003}
+    limit = found.parameters(initial_trials[-1].recipe) - 1
+    assert find_initial_trials(found, [], limit) == initial_trials[:-1]
     assert "--max-params" in found.left_out[-1]
 
 

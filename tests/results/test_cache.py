@@ -4,12 +4,12 @@ import os
 
 import pandas as pd
 import pytest
-from tests.results.records import entry, store
+from tests.results.records import run, store
 
 from somnobench import InputError, leaderboard
 from somnobench.cli.output import print_table
 from somnobench.evaluation.metrics import interval, kappa
-from somnobench.records.run import load_entry, save_entry
+from somnobench.records.run import load_run, save_run
 from somnobench.results import ranking
 from somnobench.storage import Storage
 from somnobench.tracking.client import mlflow_client
@@ -17,7 +17,7 @@ from somnobench.tracking.client import mlflow_client
 
 def made_up(name, recall, seeds=1):
     """With no fits, which MLflow would look for."""
-    return entry("one", name, recall, seeds).model_copy(update={"finished": []})
+    return run("one", name, recall, seeds).model_copy(update={"finished": []})
 
 
 @pytest.fixture
@@ -40,7 +40,7 @@ def order(home):
 def test_it_follows_every_change_of_a_run(home, monkeypatch):
     assert order(home) == "abcd"
     rows = leaderboard(workspace=home).set_index("entry")
-    alone = interval(kappa, load_entry(home.storage, "one", "d").matrices())
+    alone = interval(kappa, load_run(home.storage, "one", "d").matrices())
     assert rows.loc["d", "kappa_ci"] == pytest.approx([alone.low, alone.high])
 
     client = mlflow_client(home)
@@ -52,7 +52,7 @@ def test_it_follows_every_change_of_a_run(home, monkeypatch):
 
     file = home.storage.local("studies/one/entries/d.json")
     before = file.stat()
-    save_entry(home.storage, made_up("d", 0.95, seeds=2))
+    save_run(home.storage, made_up("d", 0.95, seeds=2))
     os.utime(file, ns=(before.st_atime_ns, before.st_mtime_ns))
     assert order(home) == "dabc"
 
@@ -61,7 +61,7 @@ def test_it_follows_every_change_of_a_run(home, monkeypatch):
     assert order(home) == "dabc"
 
     with monkeypatch.context() as patched:
-        patched.setattr(ranking, "load_entries", None)  # nothing is scored twice
+        patched.setattr(ranking, "load_runs", None)  # nothing is scored twice
         assert len(leaderboard(workspace=home)) == 4
     file.write_bytes(file.read_bytes().replace(b'"seeds": 2', b'"seeds": 1'))
     with pytest.raises(InputError, match=r"d\.json is damaged"):

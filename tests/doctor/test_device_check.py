@@ -14,7 +14,7 @@ import somnobench
 from somnobench import InputError
 from somnobench.cli.main import app
 from somnobench.doctor import nodes
-from somnobench.doctor.device_check import MODELS, TOLERANCES, Checkup
+from somnobench.doctor.device_check import MODELS, TOLERANCES, DeviceCheck
 from somnobench.training import trainer as training
 from somnobench.training.torch_fixes import keep_in_float32, needs_float32
 from somnobench_models.blocks.kernels import plain_kernels
@@ -24,7 +24,7 @@ CPU = torch.device("cpu")
 
 @pytest.mark.parametrize("model", MODELS)
 def test_the_compared_steps_learn_and_draw_nothing_from_a_devices_generator(model):
-    outcome = Checkup(model).outcome(CPU, "float32")
+    outcome = DeviceCheck(model).outcome(CPU, "float32")
     after = torch.get_rng_state()
     assert torch.equal(after, torch.manual_seed(0).get_state())
     assert np.isfinite(outcome.losses).all()
@@ -32,31 +32,35 @@ def test_the_compared_steps_learn_and_draw_nothing_from_a_devices_generator(mode
 
 
 @pytest.fixture
-def examine(monkeypatch):
+def check_devices(monkeypatch):
     """Examines a model in this process, against a reference from before any fault."""
-    reference = Checkup("features-net").reference()
-    monkeypatch.setattr(nodes.Examiner, "__init__", lambda self: setattr(self, "device", CPU))
+    reference = DeviceCheck("features-net").reference()
+    monkeypatch.setattr(
+        nodes.DeviceCheckActor, "__init__", lambda self: setattr(self, "device", CPU)
+    )
 
     def run(precision):
         with plain_kernels():
-            return nodes.Examiner().examine("features-net", precision, reference)
+            return nodes.DeviceCheckActor().check_devices("features-net", precision, reference)
 
     return run
 
 
 @pytest.mark.parametrize("precision", TOLERANCES)
-def test_rounding_alone_passes(examine, precision):
-    finding = examine(precision)
+def test_rounding_alone_passes(check_devices, precision):
+    finding = check_devices(precision)
     assert finding.problem is None and finding.usage.epochs_per_second > 0
     assert (finding.errors.gradient > 1e-5) == (precision != "float32")
 
 
-def test_an_optimiser_that_does_nothing_is_found(examine, monkeypatch):
+def test_an_optimiser_that_does_nothing_is_found(check_devices, monkeypatch):
     monkeypatch.setattr(torch.amp.GradScaler, "step", lambda *_: None)
-    assert "In float32 it differs from the CPU: the step by 100%" in examine("bfloat16").problem
+    assert (
+        "In float32 it differs from the CPU: the step by 100%" in check_devices("bfloat16").problem
+    )
 
 
-def test_a_fault_in_16_bits_alone_points_to_float32(examine, monkeypatch):
+def test_a_fault_in_16_bits_alone_points_to_float32(check_devices, monkeypatch):
     right = nn.functional.linear
 
     def linear(*arguments):
@@ -64,15 +68,15 @@ def test_a_fault_in_16_bits_alone_points_to_float32(examine, monkeypatch):
         return y * math.nan if y.dtype == torch.bfloat16 else y
 
     monkeypatch.setattr(nn.functional, "linear", linear)
-    assert "--precision float32" in examine("bfloat16").problem
+    assert "--precision float32" in check_devices("bfloat16").problem
 
 
-def test_a_cuda_error_is_the_last_thing_that_a_process_tries(examine, monkeypatch):
+def test_a_cuda_error_is_the_last_thing_that_a_process_tries(check_devices, monkeypatch):
     def fail(*_):
         raise RuntimeError("CUDA error: uncorrectable ECC error encountered\nAdvice.")
 
     monkeypatch.setattr(nn.functional, "linear", fail)
-    finding = examine("float32")
+    finding = check_devices("float32")
     assert finding.is_last and "ECC error encountered. Check nvidia-smi" in finding.problem
 
 
@@ -105,11 +109,11 @@ def test_no_tensor_of_a_step_stays_on_the_cpu(model, monkeypatch):
     monkeypatch.setattr(nn.utils, "clip_grad_norm_", lambda *_, **__: None)
     monkeypatch.setattr(training, "float", lambda total: 0.0, raising=False)
     monkeypatch.setattr(training.Contrast, "find_centres", lambda *_: None)
-    checkup = Checkup(model)
-    for phase in checkup.phases:
-        if phase.frozen_encoder and not checkup.stager.network.encodes_windows:
+    device_check = DeviceCheck(model)
+    for phase in device_check.phases:
+        if phase.frozen_encoder and not device_check.stager.network.encodes_windows:
             continue
-        with checkup._trainer(phase, 2, 2, torch.device("meta"), "float32") as trainer:
+        with device_check._trainer(phase, 2, 2, torch.device("meta"), "float32") as trainer:
             trainer.run_pass(0, seed=0)
         gradients = [each.grad for each in trainer.network.parameters() if each.grad is not None]
         assert gradients and all(gradient.is_meta for gradient in gradients)
@@ -117,9 +121,9 @@ def test_no_tensor_of_a_step_stays_on_the_cpu(model, monkeypatch):
 
 def test_sgd_in_float16_survives_a_first_step_that_overflows(monkeypatch):
     monkeypatch.setattr(torch, "empty_like", lambda like: torch.full_like(like, math.nan))
-    checkup = Checkup("graphsleepnet")
-    phase = checkup.phases[0].model_copy(update={"optimizer": "sgd"})
-    with checkup._trainer(phase, 2, 1, CPU, "float16") as trainer, plain_kernels():
+    device_check = DeviceCheck("graphsleepnet")
+    phase = device_check.phases[0].model_copy(update={"optimizer": "sgd"})
+    with device_check._trainer(phase, 2, 1, CPU, "float16") as trainer, plain_kernels():
         for scale in (2.0**60, 1.0):
             trainer.scaler = torch.amp.GradScaler("cpu", scale)
             trainer.run_pass(0, seed=0)

@@ -10,9 +10,10 @@ from tests.datasets import relabel, scrambler
 
 import somnobench
 from somnobench import InputError
+from somnobench.bench import reproduce as reproduce_command
 from somnobench.data.dataset import Dataset, StoredRecording, load_dataset, save_dataset
 from somnobench.data.simulate import write_cohort
-from somnobench.records.run import load_entries, load_entry
+from somnobench.records.run import load_run, load_runs
 from somnobench.results.papers import load_paper, paper_names
 from somnobench.training.stored import load_fit, read_predictions
 from somnobench_models.recipe import published_recipe
@@ -33,7 +34,7 @@ def design(workspace, monkeypatch):
     def stop(home, request, make_plan):
         raise Planned(request)
 
-    monkeypatch.setattr("somnobench.bench.reproduce.run_study", stop)
+    monkeypatch.setattr(reproduce_command, "run_study", stop)
 
     def make(paper, data, **options):
         with pytest.raises(Planned) as planned:
@@ -108,7 +109,7 @@ def test_ccrrsleepnet_has_both_channels_no_validation_and_eight_ways_to_train(wo
     assert sizes(runs["fpz-cz"].folds) == {(19, 0, 1)}
     assert sizes(runs["fpz-cz-utime"].folds) == {(16, 3, 1)}  # only patience ends its training
     (table,) = [each for each in request.outline.tables if "training ablation" in each.title]
-    assert len({row.entry for row in table.rows}) == 8
+    assert len({row.run for row in table.rows}) == 8
 
 
 def test_a_baseline_that_is_cut_short_gets_a_rate_that_trains(workspace, design):
@@ -135,7 +136,7 @@ def test_3dsleepnet_on_a_pool_is_cut_and_has_its_studies_of_patients(workspace, 
     assert not request.outline.changes and all(run.audit for run in request.runs)
     cut = load_dataset(workspace.storage, "both-cut")
     assert request.dataset == cut and {night.scored for night in cut.recordings} == {15}
-    assert design("3dsleepnet", "both-cut", only=request.own["only"]).name == request.name
+    assert design("3dsleepnet", "both-cut", only=request.options.only).name == request.name
     with pytest.raises(InputError, match="was cut or given a prefix"):
         somnobench.pool_datasets("again", "both-cut", workspace=workspace)
 
@@ -206,7 +207,7 @@ def tiny(new_lab, tmp_path_factory):
         ("3dsleepnet", {"like": ["ISRUC-S3:group=a", "ISRUC-S1:group=b"]}, 9),
     ],
 )
-def test_a_paper_runs_whole_and_is_no_reproduction(tiny, tmp_path, inline, paper, options, tables):
+def test_a_paper_runs_whole_and_is_no_reproduction(tiny, tmp_path, paper, options, tables):
     """The fifth, below, goes through Ray."""
     page = tmp_path / "tables.html"
     options = TINY | options | {"protocol": "holdout"}
@@ -220,16 +221,16 @@ def test_a_paper_runs_whole_and_is_no_reproduction(tiny, tmp_path, inline, paper
 
 
 @pytest.fixture(scope="module")
-def stgcn(tiny, ray_running):
+def stgcn(tiny):
     options = TINY | {"passes": 3, "folds": 2, "name": "stgcn"}
     return somnobench.reproduce("stgcn", data="tiny", workspace=tiny, **options)
 
 
 def test_the_figures_are_those_of_the_stored_predictions(tiny, stgcn):
     assert not stgcn.faithful
-    entry = load_entry(tiny.storage, "stgcn", "edf20")
+    run = load_run(tiny.storage, "stgcn", "edf20")
     rows = pd.concat(
-        read_predictions(tiny.storage, load_fit(tiny.storage, key)) for key in entry.fits
+        read_predictions(tiny.storage, load_fit(tiny.storage, key)) for key in run.fits
     )
     figures = stgcn.figures[stgcn.figures["kind"].isin(["scores", "confusion"])].set_index(
         "measure"
@@ -253,22 +254,24 @@ def test_the_figures_are_those_of_the_stored_predictions(tiny, stgcn):
 
 
 def test_the_command_resumes_and_says_its_departures_first(tiny, stgcn, cli):
-    before = [entry.ended for entry in load_entries(tiny.storage, "stgcn")]
+    before = [run.ended for run in load_runs(tiny.storage, "stgcn")]
     words = somnobench.status("stgcn", workspace=tiny).command.split()[1:]
     shown = cli(tiny, *words).stdout
     assert shown.startswith("This is no reproduction:")
     assert re.search(r"macro-F1 +0\.\d{3} +0\.\d{3} to 0\.\d{3} +0\.890 +no +0\.\d{3}", shown)
-    assert before == [entry.ended for entry in load_entries(tiny.storage, "stgcn")]
+    assert before == [run.ended for run in load_runs(tiny.storage, "stgcn")]
 
 
-def test_scrambled_test_labels_change_no_weights(tiny, inline):
+def test_scrambled_test_labels_change_no_weights(
+    tiny,
+):
     options = TINY | {"only": ["main"], "protocol": "holdout", "passes": 3, "workspace": tiny}
     somnobench.reproduce("stgcn", data="tiny", name="true", **options)
-    entry = load_entry(tiny.storage, "true", "edf20")
-    relabel(tiny, "scrambled", scrambler(), entry.subjects, source="tiny")
+    run = load_run(tiny.storage, "true", "edf20")
+    relabel(tiny, "scrambled", scrambler(), run.subjects, source="tiny")
     somnobench.reproduce("stgcn", data="scrambled", name="scrambled", **options)
-    other = load_entry(tiny.storage, "scrambled", "edf20")
-    one, two = (load_fit(tiny.storage, each.fits[0]) for each in (entry, other))
+    other = load_run(tiny.storage, "scrambled", "edf20")
+    one, two = (load_fit(tiny.storage, each.fits[0]) for each in (run, other))
     assert one.key != two.key and one.weights == two.weights
 
 

@@ -9,7 +9,7 @@ from somnobench.records.study import Definition
 from somnobench.search.ensemble import choose_mix
 from somnobench.search.racing import Standing
 from somnobench.search.space import read_space
-from somnobench.search.trials import Sampler
+from somnobench.search.trials import Trials
 from somnobench_models.ensemble import combine
 
 SPACE = """
@@ -42,7 +42,7 @@ def sampler_of(space, name, budget, seed=0, known=()):
     definition = Definition(
         fingerprint="", protocol="kfold", metric="kappa", sampler=name, sampler_seed=seed
     )
-    return Sampler("", space, definition, budget, known)
+    return Trials(None, "", space, definition, budget, known)
 
 
 def mean_regret(space, name, trials, known=()):

@@ -4,9 +4,11 @@ import shutil
 
 import pytest
 import yaml
+from tests.plans import has_more
 
 import somnobench
 from somnobench.records.study import save_study
+from somnobench.search import command as search_command
 from somnobench.search.plan import SearchPlan
 from somnobench.training.fit import run_fit
 from somnobench.training.stored import find_fit
@@ -20,7 +22,7 @@ class Planned(Exception):
 
 
 @pytest.fixture(scope="module")
-def carry_out(new_lab, bands, tmp_path_factory):
+def run_plan(new_lab, bands, tmp_path_factory):
     """Runs a search to its end and returns its plan. `fails` says which fits raise."""
     lab = new_lab()
     space = tmp_path_factory.mktemp("space") / "rates.yaml"
@@ -34,15 +36,15 @@ def carry_out(new_lab, bands, tmp_path_factory):
 
     def run(name, workers=1, fails=lambda spec: False):
         with pytest.MonkeyPatch.context() as patch, pytest.raises(Planned) as planned:
-            patch.setattr("somnobench.search.command.run_study", stop_at_the_request)
+            patch.setattr(search_command, "run_study", stop_at_the_request)
             somnobench.search(space, data="sim", name=name, trials=4, folds=2, workspace=lab)
         (request,) = planned.value.args
         study = request.draft("float32")
         save_study(lab.storage, study)
         plan = SearchPlan(lab.storage, study, request)
         running = []
-        while running or plan.has_job():
-            while len(running) < workers and plan.has_job():
+        while running or has_more(plan):
+            while len(running) < workers and has_more(plan):
                 running.append((plan.take(), 0))
             job, index = running.pop(0)
             if fails(job.specs[index]):
@@ -58,30 +60,30 @@ def lose(plan, key):
     shutil.rmtree(f"{plan.storage.url}/fits/{key}")
 
 
-def test_with_a_worker_for_each_candidate_the_race_still_stops_the_weak(carry_out):
-    plan = carry_out("wide", workers=4)
-    assert plan.entries["trial-3"].state == "pruned"
-    assert plan.entries[plan.study.winner].complete
+def test_with_a_worker_for_each_candidate_the_race_still_stops_the_weak(run_plan):
+    plan = run_plan("wide", workers=4)
+    assert plan.runs["trial-3"].state == "pruned"
+    assert plan.runs[plan.study.winner].complete
 
 
-def test_a_floor_that_failed_joins_the_ensemble_once_it_works(carry_out):
+def test_a_floor_that_failed_joins_the_ensemble_once_it_works(run_plan):
     def is_floor(spec):
         return spec.recipe.model == "features-gbt"
 
-    plan = carry_out("wide")
-    lose(plan, plan.entries["floor"].fits[0])
-    plan = carry_out("mended", fails=is_floor)
-    assert plan.study.floor is None and "floor" not in plan.entries[ENSEMBLE].pool
-    plan = carry_out("mended")
-    assert plan.study.floor and "floor" in plan.entries[ENSEMBLE].pool
+    plan = run_plan("wide")
+    lose(plan, plan.runs["floor"].fits[0])
+    plan = run_plan("mended", fails=is_floor)
+    assert plan.study.floor is None and "floor" not in plan.runs[ENSEMBLE].pool
+    plan = run_plan("mended")
+    assert plan.study.floor and "floor" in plan.runs[ENSEMBLE].pool
 
 
-def test_lost_fits_of_members_are_trained_again(carry_out):
-    plan = carry_out("wide")
-    finished = [entry for entry in plan.entries.values() if entry.trial and entry.complete]
-    lost = [entry.fits[-1] for entry in finished]
+def test_lost_fits_of_members_are_trained_again(run_plan):
+    plan = run_plan("wide")
+    finished = [run for run in plan.runs.values() if run.trial and run.complete]
+    lost = [run.fits[-1] for run in finished]
     for key in lost:
         lose(plan, key)
-    again = carry_out("wide")
+    again = run_plan("wide")
     assert all(find_fit(plan.storage, key) for key in lost)
-    assert again.entries[ENSEMBLE].confusions == plan.entries[ENSEMBLE].confusions
+    assert again.runs[ENSEMBLE].confusions == plan.runs[ENSEMBLE].confusions

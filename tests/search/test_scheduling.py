@@ -1,9 +1,11 @@
 """The order of a plan's jobs, the sharing of a search's last folds, and --retry-failed."""
 
 import json
+from inspect import getmodule
 from types import SimpleNamespace
 
 import pytest
+from tests.plans import has_more
 
 import somnobench
 from somnobench.records.study import save_study
@@ -23,19 +25,19 @@ def plan_of(command, *arguments, workspace, **options):
         raise Planned(make_plan(study))
 
     with pytest.MonkeyPatch.context() as patch, pytest.raises(Planned) as planned:
-        patch.setattr(f"somnobench.studies.{command}.run_study", stop_at_the_plan)
+        patch.setattr(getmodule(getattr(somnobench, command)), "run_study", stop_at_the_plan)
         getattr(somnobench, command)(*arguments, data="sim", workspace=workspace, **options)
     return planned.value.args[0]
 
 
-def carry_out(plan, workers=1, fails=lambda spec: False):
+def run_plan(plan, workers=1, fails=lambda spec: False):
     """The job that began last ends first, so that later folds overtake earlier ones."""
     running = []
     seen = SimpleNamespace(trained=[], widest=0)
-    while running or plan.has_job():
-        while len(running) < workers and plan.has_job():
+    while running or has_more(plan):
+        while len(running) < workers and has_more(plan):
             running.append((plan.take(), 0))
-        of_trials = [job for job, _ in running if plan.entries[job.entry].trial]
+        of_trials = [job for job, _ in running if plan.runs[job.run].trial]
         seen.widest = max(seen.widest, len(of_trials))
         job, index = running.pop()
         spec = job.specs[index]
@@ -78,13 +80,13 @@ def test_a_last_trial_that_idle_slots_share_ends_as_it_does_alone(
     ends = {}
     for workers in (4, 1):
         name = f"rate-{rate:.9f}-{workers}".replace(".", "")
-        carry_out(search(name, [0.02, rate], trials=1, pruner=pruner))
+        run_plan(search(name, [0.02, rate], trials=1, pruner=pruner))
         plan = search(name, [0.02, rate], trials=2, pruner=pruner)
-        seen = carry_out(plan, workers, fails)
+        seen = run_plan(plan, workers, fails)
         assert len(set(seen.trained)) == len(seen.trained)
         if workers > 1:
             assert seen.widest == 4
-        last = plan.entries["trial-1"]
+        last = plan.runs["trial-1"]
         assert (last.state, last.running) == (state, 0)
         ends[workers] = last.finished, last.steps, last.trial.estimate, plan.study.winner
         if workers > 1:  # so that one worker trains them itself
@@ -99,16 +101,16 @@ def test_failed_trials_stay_failed_until_they_are_retried(search):
 
     options = {"name": None, "rates": [0.02, 0.025], "trials": 2, "pruner": "none"}
     first = search(**options)
-    carry_out(first, fails=fails)
+    run_plan(first, fails=fails)
     again = search(**options)
-    carry_out(again)
-    assert again.entries["trial-1"].state == "failed"
+    run_plan(again)
+    assert again.runs["trial-1"].state == "failed"
 
     retried = search(**options, retry_failed=True)
-    seen = carry_out(retried)
-    entry = retried.entries["trial-1"]
-    assert (entry.state, entry.error, entry.trial.params) == ("finished", None, {"lr": 0.025})
-    assert not set(seen.trained) & set(first.entries["trial-0"].fits)
+    seen = run_plan(retried)
+    run = retried.runs["trial-1"]
+    assert (run.state, run.error, run.trial.params) == ("finished", None, {"lr": 0.025})
+    assert not set(seen.trained) & set(first.runs["trial-0"].fits)
     assert retried.study.name == first.study.name
     assert "retry" not in retried.study.command
 
@@ -121,7 +123,7 @@ def test_the_longest_fits_start_first_by_size_and_then_by_their_times(lab, bands
     order = []
     for seconds in (1, 2, 9, 9, 2, 1):
         job = plan.take()
-        order.append(job.entry)
+        order.append(job.run)
         fit = run_fit(job.specs[0], plan.storage)
-        plan.add_fit(plan.entries[job.entry], fit.model_copy(update={"seconds": seconds}))
+        plan.add_fit(plan.runs[job.run], fit.model_copy(update={"seconds": seconds}))
     assert order == ["wide", "middle", "narrow", "narrow", "middle", "wide"]

@@ -1,4 +1,4 @@
-"""The dispatcher on pretended clusters, whose devices and recipes break in chosen ways."""
+"""The scheduler on pretended clusters, whose devices and recipes break in chosen ways."""
 
 import heapq
 import itertools
@@ -9,8 +9,8 @@ from types import SimpleNamespace
 import pytest
 
 from somnobench import InputError
-from somnobench.execution.messages import FitDone, FitFailed, Place, Ready
-from somnobench.execution.scheduler import Dispatcher, Room
+from somnobench.execution.messages import DeviceId, FitDone, FitFailed, Ready
+from somnobench.execution.scheduler import Scheduler, Slots
 from somnobench.studies.plan import Job
 from somnobench.training.gpu import Suspect
 
@@ -27,13 +27,20 @@ class Trials:
 
     def __init__(self, count):
         self.study = SimpleNamespace(name="study")
-        self.entries = {name: SimpleNamespace(ended=None) for name in range(count)}
+        self.runs = {name: SimpleNamespace(ended=None) for name in range(count)}
         self.queue = deque(
             Job(name, tuple(SimpleNamespace(key=(name, fold)) for fold in range(2)))
-            for name in self.entries
+            for name in self.runs
         )
         self.reported = []
         self.failed = {}
+
+    def refill(self):
+        pass
+
+    @property
+    def is_finished(self):
+        return not self.queue
 
     def has_job(self):
         return bool(self.queue)
@@ -42,19 +49,19 @@ class Trials:
         return self.queue.popleft()
 
     def width(self):
-        return sum(not entry.ended for entry in self.entries.values())
+        return sum(not run.ended for run in self.runs.values())
 
     def is_needless(self, job):
         return False
 
     def report(self, job, key):
         self.reported.append(key)
-        self.entries[job.entry].ended = key == job.specs[-1].key
-        return not self.entries[job.entry].ended
+        self.runs[job.run].ended = key == job.specs[-1].key
+        return not self.runs[job.run].ended
 
     def fail(self, job, cause):
-        self.failed[job.entry] = cause
-        self.entries[job.entry].ended = True
+        self.failed[job.run] = cause
+        self.runs[job.run].ended = True
 
     @property
     def finished(self):
@@ -69,14 +76,14 @@ class Cluster:
         self.breaks = breaks
         self.random = random.Random(seed)
         names = "abcd"[:nodes]
-        places = [Place(node, node, str(gpu)) for node in names for gpu in range(gpus)]
-        self.vacant = places * shares
-        room = Room(len(self.vacant), parallel or len(self.vacant), dict.fromkeys(names, gpus))
+        device_ids = [DeviceId(node, node, str(gpu)) for node in names for gpu in range(gpus)]
+        self.vacant = device_ids * shares
+        slots = Slots(len(self.vacant), parallel or len(self.vacant), dict.fromkeys(names, gpus))
         self.plan = Trials(trials)
         self.set_aside = {}
-        self.dispatcher = Dispatcher(self.plan, room, shares > 1, self.set_aside.__setitem__)
+        self.scheduler = Scheduler(self.plan, slots, shares > 1, self.set_aside.__setitem__)
         self.problems = {}
-        self.places = {}
+        self.device_ids = {}
         self.training = set()
         self.spoilt = set()
         self.faults = Counter()
@@ -90,9 +97,9 @@ class Cluster:
 
     def run(self):
         for _ in range(20_000):
-            if self.dispatcher.is_done():
+            if self.scheduler.is_done():
                 return self.plan
-            if move := self.dispatcher.next_move():
+            if move := self.scheduler.next_move():
                 self.obey(*move)
             elif self.events:
                 self.now, _, action, arguments = heapq.heappop(self.events)
@@ -101,31 +108,37 @@ class Cluster:
 
     def set_aside_only(self, node):
         """With slots to spare, a bad GPU may simply never be used again."""
-        nodes = {place.node for place in self.set_aside}
-        room = self.dispatcher.room
-        return nodes == {node} or (not nodes and room.at_once < room.slots)
+        nodes = {device_id.node for device_id in self.set_aside}
+        slots = self.scheduler.slots
+        return nodes == {node} or (not nodes and slots.at_once < slots.slots)
 
     def obey(self, worker, order):
         if order == "start":
-            place = self.places[worker] = self.vacant.pop(0)  # Ray reuses what was just freed
-            self.after(3, self.dispatcher.hear, worker, Ready(place, self.problems.get(place.node)))
+            # Ray reuses what was just freed.
+            device_id = self.device_ids[worker] = self.vacant.pop(0)
+            self.after(
+                3,
+                self.scheduler.on_result,
+                worker,
+                Ready(device_id, self.problems.get(device_id.node)),
+            )
         elif order == "leave":
             self.after(0.1, self.end, worker)
         else:
-            assert worker not in self.spoilt and self.places[worker] not in self.set_aside
+            assert worker not in self.spoilt and self.device_ids[worker] not in self.set_aside
             self.train(worker, order.specs)
 
     def end(self, worker):
         self.training.discard(worker)
-        self.vacant.insert(0, self.places.pop(worker))
-        self.dispatcher.bury(worker, had_order=True)
+        self.vacant.insert(0, self.device_ids.pop(worker))
+        self.scheduler.on_worker_exit(worker, job_started=True)
 
     def train(self, worker, specs):
-        place = self.places[worker]
-        neighbours = sum(self.places[other] == place for other in self.training)
+        device_id = self.device_ids[worker]
+        neighbours = sum(self.device_ids[other] == device_id for other in self.training)
         self.training.add(worker)
-        assert len(self.training) <= self.dispatcher.room.at_once
-        fault = self.breaks(specs[0].key[0], place, neighbours)
+        assert len(self.training) <= self.scheduler.slots.at_once
+        fault = self.breaks(specs[0].key[0], device_id, neighbours)
         self.faults[specs[0].key[0]] += bool(fault)
         if fault == DEATH:
             self.after(0.1, self.end, worker)
@@ -137,7 +150,7 @@ class Cluster:
         self.training.remove(worker)
         if answer in (ECC, ILLEGAL, ASSERT):
             self.spoilt.add(worker)
-        if self.dispatcher.hear(worker, answer):
+        if self.scheduler.on_result(worker, answer):
             self.train(worker, specs[1:])
 
 
@@ -160,7 +173,10 @@ shapes = pytest.mark.parametrize("shape", SHAPES, ids=str)
 def test_a_bad_node_costs_no_trial_and_only_it_is_set_aside(shape, fault):
     for seed in range(2):
         cluster = Cluster(
-            lambda trial, place, _: place.node == "a" and fault, trials=60, seed=seed, **shape
+            lambda trial, device_id, _: device_id.node == "a" and fault,
+            trials=60,
+            seed=seed,
+            **shape,
         )
         assert cluster.run().finished == set(range(60))
         assert cluster.set_aside_only("a")
@@ -181,8 +197,8 @@ def test_recipes_that_break_everywhere_fail_and_set_nothing_aside(shape, fault):
 
 @shapes
 def test_a_bad_recipe_and_a_bad_node_are_told_apart(shape):
-    def breaks(trial, place, _):
-        return (place.node == "a" or trial == 3) and ILLEGAL
+    def breaks(trial, device_id, _):
+        return (device_id.node == "a" or trial == 3) and ILLEGAL
 
     cluster = Cluster(breaks, trials=60, **shape)
     plan = cluster.run()
@@ -210,15 +226,17 @@ def test_a_lone_recipe_that_breaks_everywhere_fails():
 def test_one_reset_of_a_gpu_sets_nothing_aside_however_many_trials_it_strikes(shape):
     there_at_the_reset = set()
 
-    def breaks(trial, place, _):
+    def breaks(trial, device_id, _):
         struck = cluster.training & there_at_the_reset
         there_at_the_reset.difference_update(struck)
         return bool(struck) and ECC
 
     cluster = Cluster(breaks, **shape)
-    while move := cluster.dispatcher.next_move():
+    while move := cluster.scheduler.next_move():
         cluster.obey(*move)
-    there_at_the_reset.update(each for each, place in cluster.places.items() if place.node == "a")
+    there_at_the_reset.update(
+        each for each, device_id in cluster.device_ids.items() if device_id.node == "a"
+    )
     assert len(cluster.run().finished) == 20
     assert cluster.faults.total() == shape.get("shares", 1)
     assert not cluster.set_aside
@@ -226,7 +244,7 @@ def test_one_reset_of_a_gpu_sets_nothing_aside_however_many_trials_it_strikes(sh
 
 @pytest.mark.parametrize("nodes", [1, 3])
 def test_out_of_memory_beside_a_neighbour_is_tried_alone(nodes):
-    def breaks(trial, place, neighbours):
+    def breaks(trial, device_id, neighbours):
         is_large = trial % 5 == 4
         return (trial == 7 or (is_large and neighbours)) and NO_MEMORY
 
@@ -241,7 +259,7 @@ def test_a_gpu_that_torch_cannot_use_gets_no_job():
     cluster = Cluster(lambda *_: None)
     cluster.problems["a"] = "The driver is too old."
     assert len(cluster.run().finished) == 20
-    assert cluster.set_aside == {Place("a", "a", "0"): "The driver is too old."}
+    assert cluster.set_aside == {DeviceId("a", "a", "0"): "The driver is too old."}
 
     cluster = Cluster(lambda *_: None)
     cluster.problems = dict.fromkeys("ab", "The driver is too old.")

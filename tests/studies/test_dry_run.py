@@ -2,10 +2,11 @@ import re
 
 import pytest
 import yaml
-from tests.inline import run_jobs
+from tests.plans import run_jobs
 
 import somnobench
 from somnobench.records.study import save_study
+from somnobench.search import command as search_command
 from somnobench.search.plan import SearchPlan
 from somnobench.tracking.mirror import catch_up
 
@@ -37,9 +38,9 @@ def test_a_dry_run_gives_about_the_disk_that_the_search_then_takes(
     space.write_text(yaml.safe_dump({"model": bands, "search": choices, "portfolio": portfolio}))
     options = {"data": "sim", "name": "s", "trials": 2, "folds": 2, "passes": 1, "workspace": lab}
     options |= {"pruner": "none", "ensemble": 1}
-    monkeypatch.setattr("somnobench.search.command._floor", lambda candidates, kit: None)
+    monkeypatch.setattr(search_command, "_floor", lambda candidates, snapshot: None)
     preview = somnobench.search(space, dry_run=True, **options).preview
-    monkeypatch.setattr("somnobench.search.command.run_study", only_fits)
+    monkeypatch.setattr(search_command, "run_study", only_fits)
     with pytest.raises(Done):
         somnobench.search(space, **options)
     catch_up(lab, "s")

@@ -1,0 +1,125 @@
+"""What trains a plan's jobs: Ray Tune, or this process."""
+
+import logging
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+
+from somnobench.errors import StorageError
+from somnobench.execution.capacity import Capacity, check_capacity, live_nodes
+from somnobench.execution.cluster import Interrupts, connect, refuse_windows, watching_head
+from somnobench.execution.messages import DeviceId, FitDone, FitFailed
+from somnobench.execution.progress import Display, chatter_to
+from somnobench.execution.training import train
+from somnobench.imports import collector_paused
+from somnobench.options import ResourceOptions
+from somnobench.studies.plan import Job, Plan
+from somnobench.training.device import as_worker, best_precision, pick_device
+from somnobench.workspace import Workspace
+
+log = logging.getLogger("somnobench")
+NO_RAY = "none"  # as an address
+
+
+class Runner:
+    """Trains one fit after another, in this process."""
+
+    def __init__(
+        self,
+        workspace: Workspace,
+        options: ResourceOptions,
+        stack: ExitStack,
+        interrupts: Interrupts,
+    ) -> None:
+        self.workspace = workspace
+        self.options = options
+        self.stack = stack
+        self.interrupts = interrupts
+        self.address = options.address or workspace.address
+        self.embedded = self.address in (None, "local", NO_RAY)
+        self.on_set_aside: Callable[[DeviceId, str], None] = lambda device_id, cause: None
+        self._capacity: Capacity | None = None
+
+    def start(self) -> Capacity:
+        """Only the first call starts anything."""
+        self._capacity = self._capacity or self._start()
+        return self._capacity
+
+    def run(self, plan: Plan, display: Display, minutes: float | None = None) -> None:
+        """Starts nothing for a plan whose fits are all stored."""
+        plan.refill()
+        if plan.is_finished:
+            return
+        capacity = self.start()
+        unit = f"{capacity.cpus} CPU" + (f" and {capacity.gpus:g} GPU" if capacity.gpus else "")
+        display.say(
+            f"Running {capacity.slots} at a time, each on {unit}, in {plan.study.precision}."
+        )
+        for note in capacity.notes:
+            display.say(note)
+        with display.following(plan, minutes):
+            self._run(plan, capacity, display)
+
+    def _start(self) -> Capacity:
+        refuse_windows()
+        device = pick_device(wanted=self.options.gpus_per_trial != 0)
+        gpus = int(device.type == "cuda")
+        return Capacity(self.options.cpus_per_trial, gpus, 1, best_precision(device), nodes=1)
+
+    def _run(self, plan: Plan, capacity: Capacity, display: Display) -> None:
+        while not plan.is_finished:
+            self._run_job(plan, plan.take(), capacity)
+            plan.refill()
+
+    def _run_job(self, plan: Plan, job: Job, capacity: Capacity) -> None:
+        device = pick_device(wanted=capacity.gpus > 0)
+        for spec in job.specs:
+            with as_worker(capacity.cpus):
+                answer = train(spec, plan.storage, device, job.stop_thresholds.get(spec.key))
+            if isinstance(answer, FitFailed):
+                log.error("%s failed\n%s", job.run, answer.traceback)
+                if answer.fatal:
+                    raise StorageError(answer.cause)
+                return plan.fail(job, answer.cause)
+            if not isinstance(answer, FitDone):
+                return plan.give_up(job, answer.passes, answer.shortfall)
+            if not plan.report(job, answer.key):
+                return
+
+
+class RayRunner(Runner):
+    """Trains on the embedded Ray, or on a cluster."""
+
+    def _start(self) -> Capacity:
+        with self.interrupts.deferred():  # a Ray that is half started cannot be shut down
+            address = None if self.embedded else self.address
+            self.interrupts.ray_outlives = not self.stack.enter_context(connect(address))
+        self.embedded &= len(live_nodes()) == 1  # the caller may have joined a cluster
+        return check_capacity(self.workspace.storage, self.options, self.embedded)
+
+    def _run(self, plan: Plan, capacity: Capacity, display: Display) -> None:
+        from somnobench.execution.tune import run_jobs
+
+        def set_aside(device_id: DeviceId, cause: str) -> None:
+            display.say(f"Set aside {device_id}: {cause}")
+            self.on_set_aside(device_id, cause)
+
+        with watching_head(display.say):
+            run_jobs(plan, capacity, self.embedded, self.interrupts, display.say, set_aside)
+
+
+@contextmanager
+def open_runner(
+    workspace: Workspace, options: ResourceOptions, name: str, kind: type[Runner] | None = None
+) -> Iterator[Runner]:
+    """By default, the `kind` that the address asks for. Libraries write to the log `name`."""
+    kind = kind or (Runner if (options.address or workspace.address) == NO_RAY else RayRunner)
+    if kind is RayRunner:
+        with collector_paused():  # Ray sets up its logging, before that is redirected
+            import ray.tune  # noqa: F401
+
+    with (
+        Interrupts() as interrupts,
+        chatter_to(workspace.root / "logs" / f"{name}.log"),
+        ExitStack() as stack,
+    ):
+        yield kind(workspace, options, stack, interrupts)

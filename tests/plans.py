@@ -1,0 +1,46 @@
+"""Drives plans, and looks on while a study trains in this process."""
+
+from contextlib import contextmanager
+
+import pytest
+import torch
+
+from somnobench.execution import runners
+from somnobench.execution.training import train
+from somnobench.studies.plan import Plan
+
+
+def has_more(plan):
+    plan.refill()
+    return plan.has_job()
+
+
+def run_jobs(plan):
+    """With no driver, and so no MLflow. A fit must neither fail nor be stopped between passes."""
+    while has_more(plan):
+        job = plan.take()
+        for spec in job.specs:
+            answer = train(spec, plan.storage, torch.device("cpu"), None)
+            assert answer.key == spec.key
+            if not plan.report(job, spec.key):
+                break
+
+
+@contextmanager
+def around_fits(before=lambda spec: None, after=lambda: None):
+    """`after` comes once the plan has recorded the fit."""
+    report = Plan.report
+
+    def trained(spec, *arguments):
+        before(spec)
+        return train(spec, *arguments)
+
+    def reported(*arguments):
+        goes_on = report(*arguments)
+        after()
+        return goes_on
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(runners, "train", trained)
+        patch.setattr(Plan, "report", reported)
+        yield
