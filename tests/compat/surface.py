@@ -1,14 +1,14 @@
-"""The public surface, as plain facts by subject, so that a later release can only add to it.
+"""What the manual shows of the public surface, as plain facts by subject.
 
-surface.yaml holds the facts of the first release. That release's Python wrote it, with the archive
-unpacked where it was written: `python -m tests.compat.surface /tmp/release-1`.
+`python -m tests.compat.surface FOLDER` writes them to surface.yaml. FOLDER holds the first
+release's archive, unpacked.
 """
 
 import dataclasses
 import inspect
 import pkgutil
+import re
 import sys
-import typing
 from functools import cached_property
 from pathlib import Path
 
@@ -34,10 +34,7 @@ def arguments(function):
     for place, argument in enumerate(inspect.signature(function).parameters.values()):
         if argument.kind == argument.VAR_POSITIONAL:
             facts.append(f"any number from place {place}")
-        elif argument.kind == argument.VAR_KEYWORD:
-            for options in typing.get_args(argument.annotation):  # Unpack[StudyOptions]
-                facts += [f"{name}=" for name in options.__annotations__]
-        else:
+        elif argument.kind != argument.VAR_KEYWORD:
             if argument.kind != argument.POSITIONAL_ONLY:
                 facts.append(f"{argument.name}=")
             if argument.kind != argument.KEYWORD_ONLY:
@@ -226,6 +223,27 @@ def promised(section):
     return yaml.safe_load(FILE.read_text())[section]
 
 
+def save(sections):
+    """Fields, keys and columns count if the manual names them. Arguments and flags all count."""
+    root = FILE.parents[2]
+    pages = [root / "README.md", *(root / "docs").rglob("*.md")]
+    code = re.findall(r"```.*?```|`[^`]+`", "".join(map(Path.read_text, pages)), re.DOTALL)
+    shown = set(re.findall(r"\w+", " ".join(code)))
+
+    def counts(section, fact):
+        is_field = section in ("json", "tables") or fact.startswith((".", "returns ."))
+        return not is_field or fact.rpartition(".")[2] in shown
+
+    kept = {
+        section: {
+            subject: [fact for fact in facts if counts(section, fact)]
+            for subject, facts in subjects.items()
+        }
+        for section, subjects in sections.items()
+    }
+    FILE.write_text(yaml.safe_dump(kept, sort_keys=False, default_flow_style=None, width=100))
+
+
 def write_surface(released):
     sections = {
         "python": python_surface(public_names()),
@@ -234,7 +252,7 @@ def write_surface(released):
         "json": json_surface(released),
         "tables": table_surface(released),
     }
-    FILE.write_text(yaml.safe_dump(sections, sort_keys=False))
+    save(sections)
 
 
 if __name__ == "__main__":

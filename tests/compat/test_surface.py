@@ -1,4 +1,4 @@
-"""What a program that was written against the first release may rely on. Additions are free."""
+"""What a program that follows the manual may rely on. Additions are free."""
 
 import pkgutil
 import subprocess

@@ -1,15 +1,19 @@
 """Samplers, racing and ensembles on objectives whose answer is known. No network is trained."""
 
+from types import SimpleNamespace
+
 import numpy as np
+import optuna
 import pytest
 from sklearn.metrics import f1_score
 
 from somnobench.evaluation.metrics import accuracy, macro_f1
 from somnobench.records.study import Definition
 from somnobench.search.ensemble import choose_mix
-from somnobench.search.racing import Standing
+from somnobench.search.guided import GuidedSampler
+from somnobench.search.racing import Race, RacingPruner, Standing
 from somnobench.search.space import read_space
-from somnobench.search.trials import Trials
+from somnobench.search.trials import Trials, suggest
 from somnobench_models.ensemble import combine
 
 SPACE = """
@@ -72,6 +76,46 @@ def test_the_guided_sampler_stays_in_the_space_and_repeats_nothing_that_runs(spa
         applying = [dimension for dimension in space.dimensions if dimension.applies(params)]
         assert list(params) == [dimension.name for dimension in applying]
         assert all(dimension.holds(params[dimension.name]) for dimension in applying)
+
+
+def test_the_guided_sampler_works_in_a_plain_optuna_study_and_draws_the_same_there(space):
+    ours = sampler_of(space, "guided", 12, known=[NEAR])
+    drawn = []
+    for number in range(12):
+        sample = ours.ask(number, lambda params: None)
+        sample.values = [-regret(sample.params)]
+        ours.tell(sample, "finished")
+        drawn.append(sample.params)
+    assert not any("fixed_params" in trial.system_attrs for trial in ours.study.trials)
+
+    sampler = GuidedSampler(space, [NEAR], ours.guided.seed_of)
+    plain = optuna.create_study(direction="maximize", sampler=sampler)
+    plain.optimize(lambda trial: -regret(suggest(trial, space)), n_trials=12)
+    assert [trial.params for trial in plain.trials] == drawn
+
+
+def test_the_racing_pruner_stops_a_weak_trial_of_a_plain_optuna_study():
+    def fit_of(key):
+        hits, fold = map(int, key.split())
+        matrix = np.zeros((5, 5))
+        matrix[0, :2] = hits, 100 - hits
+        return SimpleNamespace(scored={f"{fold}-{subject}": matrix for subject in range(4)})
+
+    def objective(trial):
+        hits = (80, 50, 90)[trial.number]
+        keys = [f"{hits} {fold}" for fold in range(3)]
+        trial.set_user_attr("fits", keys)
+        for done in (1, 2):
+            trial.set_user_attr("done", keys[:done])
+            trial.report(hits / 100, done)
+            if trial.should_prune():
+                raise optuna.TrialPruned
+        return hits / 100
+
+    plain = optuna.create_study(direction="maximize", pruner=RacingPruner(Race(fit_of, "accuracy")))
+    plain.optimize(objective, n_trials=3)
+    outcomes = [(trial.state.name, trial.last_step) for trial in plain.trials]
+    assert outcomes == [("COMPLETE", 2), ("PRUNED", 1), ("COMPLETE", 2)]
 
 
 def test_nsga2_breeds_although_most_candidates_are_pruned(space):

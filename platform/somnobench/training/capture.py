@@ -216,7 +216,7 @@ def libraries_of(folder: Path) -> dict[str, str]:
 
 def _locate(reference: str, uses: list[Use]) -> Request:
     location, _, attribute = reference.rpartition(":")
-    search_path = [str(Path(run).resolve()) for run in (*sys.path, ".")]
+    search_path = [str(Path(entry).resolve()) for entry in (*sys.path, ".")]
     if location.endswith(".py"):
         file = Path(location).expanduser().resolve()
         levels = [node.level for node in nodes_of(file) if isinstance(node, ast.ImportFrom)]

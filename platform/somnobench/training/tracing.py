@@ -165,7 +165,7 @@ class _Tracer:
                 path = Path(os.path.normpath(file))
                 if path in found.files:
                     found.modules[name] = path
-        found.search_path = [os.path.abspath(run) for run in sys.path]  # noqa: PTH100
+        found.search_path = [os.path.abspath(entry) for entry in sys.path]  # noqa: PTH100
         found.redirected = self.copy.redirected if self.copy else set()
         scratch = self.result.with_suffix(".partial")
         scratch.write_text(found.model_dump_json(), "utf-8")
@@ -220,7 +220,7 @@ _compiled_safe_open = safetensors.safe_open
 def _main(folder: Path) -> None:
     request = Request.model_validate_json((folder / "request.json").read_bytes())
     # Python's own modules come first, whatever lies beside the network.
-    own = [run for run in sys.path if run.startswith(_STDLIB) and "-packages" not in run]
+    own = [entry for entry in sys.path if entry.startswith(_STDLIB) and "-packages" not in entry]
     sys.path[:] = [*own, *request.search_path]
     if request.folder:
         os.chdir(folder)
