@@ -13,7 +13,7 @@ endif
 BUILD := $(TORCH)$(if $(filter Darwin-cpu,$(shell uname)-$(CUDA)),,+$(CUDA))
 CHOSEN := $(if $(CUDA),$(VENV)/$(subst ==,-,$(BUILD)))
 
-.PHONY: install demo check test lint
+.PHONY: install demo check test lint gpu-check
 
 install: $(VENV)/installed
 
@@ -44,6 +44,11 @@ check: lint
 
 test: install
 	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder $(ARGS)
+
+# It installs nothing: without the environment, PYTHON needs only the libraries that docs/cluster.md names.
+gpu-check:
+	PYTHONPATH=platform:models:dashboards:$$PYTHONPATH \
+		$(firstword $(wildcard $(BIN)/python) $(PYTHON)) benchmarks/gpu_check.py $(ARGS)
 
 lint: install
 	$(BIN)/ruff check .

@@ -158,7 +158,7 @@ class Steps:
         self.start_clock()
         plan = SearchPlan(self.home.storage, study, request)
         plan.refill()
-        assert plan.is_finished
+        assert plan.is_drained
         study.state = "finished"
         study.ensemble = len(RATES)
         save_study(self.home.storage, study)

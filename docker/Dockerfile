@@ -27,5 +27,9 @@ RUN pip install -c /opt/constraints.txt "/opt/somnobench[cluster]" \
 USER 1000
 WORKDIR /workspace
 ENV SOMNOBENCH_WORKSPACE=/workspace NVIDIA_DRIVER_CAPABILITIES=compute,utility
+# Google's Kubernetes mounts NVIDIA's driver here, and leaves it to the image to look.
+ENV LD_LIBRARY_PATH=/usr/local/nvidia/lib64 PATH=$PATH:/usr/local/nvidia/bin
+# The image has no C compiler, which torch would need for the few kernels that it builds at run time.
+ENV TORCH_DISABLE_NATIVE_JIT=1
 ENTRYPOINT ["tini", "--", "entrypoint.sh"]
 CMD ["somnobench", "--help"]

@@ -10,6 +10,11 @@ set -euo pipefail
 
 export RAY_AUTH_MODE=token RAY_USAGE_STATS_ENABLED=0
 export MLFLOW_DISABLE_TELEMETRY=true MLFLOW_SERVER_ENABLE_JOB_EXECUTION=false
+export no_proxy=${no_proxy:-${NO_PROXY:-}}
+no_proxy=${no_proxy:+$no_proxy,}localhost,127.0.0.1
+export NO_PROXY=$no_proxy
+# Ray needs more open files than the usual 1,024, and `ray start` does not ask for them.
+[ "$(ulimit -n)" = unlimited ] || [ "$(ulimit -n)" -ge 65536 ] || ulimit -S -n 65536 2>/dev/null || ulimit -S -n hard
 
 fail() {
   echo "error: $*" >&2
@@ -50,6 +55,8 @@ case "${1:-}" in
   worker)
     need RAY_AUTH_TOKEN RAY_ADDRESS
     flags=(--address "$RAY_ADDRESS" --object-store-memory 200000000)
+    # Ray would count the cores that this process may not use.
+    [[ " $* " == *" --num-cpus"* ]] || flags+=(--num-cpus "$(python3 -c 'import joblib; print(joblib.cpu_count())')")
     if [ -n "${GPU_LOCKS:-}" ]; then
       claim_gpu
       flags+=(--num-gpus 1)

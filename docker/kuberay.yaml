@@ -8,6 +8,13 @@ metadata:
     ray.io/overwrite-container-cmd: "true" # run the commands below, not the operator's own `ray start`
 spec:
   rayVersion: "2.61.0"
+  enableInTreeAutoscaling: true
+  autoscalerOptions: # the operator hands its autoscaler no token by itself
+    env: &token-on # also for the operator's init container, which waits for the head
+      - {name: RAY_AUTH_MODE, value: token}
+      - name: RAY_AUTH_TOKEN
+        valueFrom:
+          secretKeyRef: {name: somnobench, key: RAY_AUTH_TOKEN}
   headGroupSpec:
     rayStartParams: {}
     template:
@@ -19,14 +26,10 @@ spec:
           - name: head
             image: &image somnobench:0.2.0
             command: [tini, --, entrypoint.sh]
-            args: [head, --dashboard-host, 0.0.0.0]
+            args: [head, --dashboard-host, 0.0.0.0, --no-monitor] # the autoscaler is the monitor
             envFrom: &settings
               - secretRef: {name: somnobench}
-            env: &token-on # also for the operator's init container, which waits for the head
-              - {name: RAY_AUTH_MODE, value: token}
-              - name: RAY_AUTH_TOKEN
-                valueFrom:
-                  secretKeyRef: {name: somnobench, key: RAY_AUTH_TOKEN}
+            env: *token-on
             ports:
               - {name: gcs-server, containerPort: 6379}
               - {name: dashboard, containerPort: 8265}
@@ -45,7 +48,7 @@ spec:
       replicas: 2
       minReplicas: 0
       maxReplicas: 1000
-      rayStartParams: {}
+      rayStartParams: {num-cpus: "4", num-gpus: "1"} # what the autoscaler expects of a new worker
       template:
         spec:
           securityContext: *not-root

@@ -1,5 +1,6 @@
 import json
 import os
+import time
 import uuid
 from concurrent.futures import ThreadPoolExecutor
 
@@ -38,6 +39,28 @@ def s3():
 def storage(request, tmp_path):
     root = tmp_path if request.param == "folder" else request.getfixturevalue("s3")
     return Storage(f"{root}/{uuid.uuid4().hex}", tmp_path / "cache")
+
+
+def test_throttling_is_outlasted_and_a_refusal_is_not(s3, tmp_path, monkeypatch):
+    """Arrow's own tries take six seconds."""
+    from moto.s3.responses import S3Response
+
+    answer, began, requests = S3Response.key_response, [], []
+    slow_down = "<Error><Code>SlowDown</Code><Message>Reduce your rate.</Message></Error>"
+
+    def throttled(response, request, *arguments):
+        requests.append(request.method)
+        began.append(time.monotonic())
+        if began[-1] - began[0] < 8:
+            return 503, {}, slow_down
+        return answer(response, request, *arguments)
+
+    monkeypatch.setattr(S3Response, "key_response", throttled)
+    storage = Storage(f"{s3}/{uuid.uuid4().hex}", tmp_path)
+    storage.write("file", b"content")
+    assert storage.read("file") == b"content" and len(requests) > 10
+    with pytest.raises(StorageError, match="NO_SUCH_BUCKET"):
+        Storage("s3://missing/x", tmp_path).write("file", b"")
 
 
 def test_files_are_written_listed_measured_and_deleted(storage):

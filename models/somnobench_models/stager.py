@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -33,9 +33,23 @@ DESCRIPTION_FILE = "stager.json"
 WEIGHTS_FILE = "weights.safetensors"
 
 
-def _chunk(shape: Sequence[int]) -> int:
-    """How many items of `shape` to push through at once, so that activations stay in the cache."""
-    return min(512, max(1, 200_000 // math.prod(shape)))
+def _in_parts(
+    run: Callable[[slice], Tensor], items: int, shape: Sequence[int], device: torch.device
+) -> Tensor:
+    """`run` over so many items of `shape`, a part at a time.
+
+    On a CPU, a part's activations should stay in the cache. A GPU takes a hundred times as much,
+    and half of that each time its memory runs out.
+    """
+    times = 1 if device.type == "cpu" else 100
+    size = min(512 * times, max(1, 200_000 * times // math.prod(shape)))
+    while True:
+        try:
+            return torch.cat([run(slice(first, first + size)) for first in range(0, items, size)])
+        except torch.OutOfMemoryError:
+            size = min(size, items) // 2
+            if not size:
+                raise
 
 
 class Stager(nn.Module):
@@ -135,14 +149,17 @@ class Stager(nn.Module):
 
     @torch.no_grad()
     @without_tf32()
-    def encode_night(self, view: np.ndarray) -> Tensor:
+    def encode_night(self, view: np.ndarray | Tensor) -> Tensor:
         self.eval()
-        size = _chunk(view.shape[1:])
-        parts = (
-            torch.tensor(view[i : i + size], device=self.mean.device)
-            for i in range(0, len(view), size)
-        )
-        return torch.cat([self.encode(part) for part in parts])
+        device = self.mean.device
+
+        def encode(rows: slice) -> Tensor:
+            part = view[rows]
+            return self.encode(
+                part if isinstance(part, Tensor) else torch.tensor(part, device=device)
+            )
+
+        return _in_parts(encode, len(view), view.shape[1:], device)
 
     @torch.no_grad()
     @without_tf32()
@@ -169,9 +186,13 @@ class Stager(nn.Module):
         starts = window.starts(epochs, window.stride)
         positions = torch.from_numpy(starts[:, None] + np.arange(length)).to(features.device)
         mask = (positions < epochs) | (window.target is not None)
-        size = _chunk((length, *features.shape[1:]))
-        parts = zip(positions.clamp(0, epochs - 1).split(size), mask.split(size), strict=True)
-        scores = torch.cat([self.network(features[rows], real).float() for rows, real in parts])
+        rows = positions.clamp(0, epochs - 1)
+        scores = _in_parts(
+            lambda part: self.network(features[rows[part]], mask[part]).float(),
+            len(rows),
+            (length, *features.shape[1:]),
+            features.device,
+        )
         if window.target is not None:
             return scores[:, 0]
         # Averaging logits equals averaging log-probabilities, up to a constant for each epoch.

@@ -54,6 +54,7 @@ _HOMES = {
     "simulate_recordings": "data.simulate",
     "spaces": "search.space",
     "status": "results.status",
+    "stop": "results.status",
     "ui": "results.ui",
 }
 __all__ = sorted(_HOMES)

@@ -34,7 +34,7 @@ class Section(StrEnum):
     """The headings of `--help`, in their order."""
 
     TRAIN = "What to train"
-    BUDGET = "How long to search"
+    BUDGET = "How long to run"
     SEARCH = "How to search"
     SCORE = "How to score"
     SUBJECTS = "Whom to train and test on"
@@ -137,7 +137,8 @@ class ResourceOptions(Options):
         Flag(Section.WHERE, "RAY", "A Ray cluster: HOST:PORT or auto. none does without Ray."),
     ] = None
     gpus_per_trial: Annotated[
-        NonNegativeFloat | None, Flag(Section.WHERE, "F", "1 if there are GPUs; or a fraction.")
+        NonNegativeFloat | None,
+        Flag(Section.WHERE, "F", "For each network: 0 to 1. By default, by its memory."),
     ] = None
     cpus_per_trial: Annotated[
         PositiveInt, Flag(Section.WHERE, "N", "Also the threads of a trial.")
@@ -275,6 +276,13 @@ class StudyOptions(ResourceOptions, StudyChoices):
     dry_run: Annotated[
         bool, Flag(Section.STUDY, "", "Show the folds, the fits and a time estimate.")
     ] = False
+    detach: Annotated[bool, Flag(Section.STUDY, "", "Leave it running without this terminal.")] = (
+        False
+    )
+    gpu_hours: Annotated[
+        PositiveFloat | None,
+        Flag(Section.BUDGET, "H", "Start no trial after the study has held GPUs for so long."),
+    ] = None
     retry_failed: Annotated[
         bool, Flag(Section.STUDY, "", "Run the study's failed trials again.")
     ] = False
@@ -282,7 +290,7 @@ class StudyOptions(ResourceOptions, StudyChoices):
     def command(self, *words: str) -> str:
         """The command that repeats the study, wherever it is run."""
         defaults = {name: field.default for name, field in ResourceOptions.model_fields.items()}
-        lasting = self.changed(**defaults, dry_run=False, retry_failed=False)
+        lasting = self.changed(**defaults, dry_run=False, detach=False, retry_failed=False)
         return shlex.join(["somnobench", *words, *lasting.words()])
 
 

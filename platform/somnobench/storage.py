@@ -4,6 +4,8 @@ import errno
 import hashlib
 import json
 import os
+import random
+import re
 import shutil
 import stat
 import time
@@ -12,9 +14,9 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, wraps
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 from filelock import FileLock
 from pyarrow import ArrowInvalid, fs
@@ -27,9 +29,13 @@ FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 # By default NFS may remember for a minute that a file is missing.
 VISIBLE_SECONDS = 70
 UNMOUNTED_SECONDS = 5  # if even the storage's own folder is missing
+THROTTLED_SECONDS = 120
+_THROTTLED = re.compile(
+    r"AWS Error (SLOW_DOWN|THROTTLING|SERVICE_UNAVAILABLE|INTERNAL_FAILURE|REQUEST_TIMEOUT"
+    r"|UNKNOWN \(HTTP status (429|50[0234])\))"
+)
+P = ParamSpec("P")
 T = TypeVar("T")
-
-
 Record = TypeVar("Record", bound=BaseModel)
 
 
@@ -91,6 +97,25 @@ def _connect(url: str) -> tuple[fs.FileSystem, str]:
     return fs.FileSystem.from_uri(url) if "://" in url else (fs.LocalFileSystem(), url)
 
 
+def _outlasting_throttling(request: Callable[P, T]) -> Callable[P, T]:
+    """Arrow itself gives up after six seconds."""
+
+    @wraps(request)
+    def repeated(*arguments: P.args, **options: P.kwargs) -> T:
+        deadline = time.monotonic() + THROTTLED_SECONDS
+        pause = 1.0
+        while True:
+            try:
+                return request(*arguments, **options)
+            except StorageError as error:
+                if not _THROTTLED.search(str(error)) or time.monotonic() > deadline:
+                    raise
+            time.sleep(pause * random.SystemRandom().uniform(0.5, 1))  # so that workers spread out
+            pause = min(2 * pause, 20)
+
+    return repeated
+
+
 @dataclass(frozen=True)
 class Storage:
     """Files under `url`, named by relative paths. A write appears whole or not at all.
@@ -126,6 +151,7 @@ class Storage:
                 f"{remedy}, then run the command again. Finished work is kept."
             ) from error
 
+    @_outlasting_throttling
     def exists(self, name: str) -> bool:
         with self._at(name) as (system, path):
             return system.get_file_info(path).type != fs.FileType.NotFound
@@ -160,18 +186,21 @@ class Storage:
                 with suppress(OSError):
                     os.scandir(folder).close()
 
+    @_outlasting_throttling
     def names(self, folder: str) -> list[str]:
         """What lies directly in `folder`, sorted."""
         with self._at(folder) as (system, path):
             found = system.get_file_info(fs.FileSelector(path, allow_not_found=True))
         return sorted(info.base_name for info in found if not info.base_name.startswith("."))
 
+    @_outlasting_throttling
     def size(self, folder: str) -> int:
         with self._at(folder) as (system, path):
             selector = fs.FileSelector(path, allow_not_found=True, recursive=True)
             found = system.get_file_info(selector)
         return sum(info.size for info in found if info.is_file)
 
+    @_outlasting_throttling
     def sizes(self, folder: str) -> dict[str, int]:
         """The bytes in each file or folder that lies directly in `folder`, hidden ones too."""
         with self._at(folder) as (system, path):
@@ -183,10 +212,12 @@ class Storage:
             sizes[name] += info.size if info.is_file else 0
         return dict(sizes)
 
+    @_outlasting_throttling
     def read(self, name: str) -> bytes:
         with self._at(name) as (system, path), system.open_input_file(path) as file:
             return file.readall()
 
+    @_outlasting_throttling
     def write(self, name: str, data: bytes) -> None:
         with self._at(name, "write") as (system, path):
             if self.is_remote:
@@ -195,6 +226,7 @@ class Storage:
             else:
                 _write_whole(Path(path), data)
 
+    @_outlasting_throttling
     def delete(self, name: str) -> None:
         """Removes a file or a folder, if it is there."""
         with self._at(name, "delete") as (system, path), suppress(FileNotFoundError):
@@ -204,6 +236,7 @@ class Storage:
             elif found.type != fs.FileType.NotFound:
                 system.delete_dir(path)
 
+    @_outlasting_throttling
     def local(self, name: str) -> Path:
         """A path on this machine for a file that never changes. A remote one is fetched once."""
         if not self.is_remote:

@@ -166,6 +166,18 @@ def make_private(workspace: Workspace) -> None:
             close_to_others(file)
 
 
+def environment_of(workspace: Workspace) -> dict[str, str]:
+    """What gives another process the same workspace, with no password on its command line."""
+    settings = {
+        "storage": workspace.storage.url,
+        "tracking_uri": workspace.tracking_uri,
+        "optuna_storage": workspace.optuna_storage,
+        "address": workspace.address,
+    }
+    variables = {_VARIABLES[key]: value for key, value in settings.items() if value}
+    return variables | {"SOMNOBENCH_WORKSPACE": str(workspace.root)}
+
+
 def open_workspace(workspace: WorkspaceLike) -> Workspace:
     return workspace if isinstance(workspace, Workspace) else Workspace(workspace)
 

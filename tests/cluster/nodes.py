@@ -1,4 +1,4 @@
-"""A head and two nodes with one logical GPU each, on loopback, and no servers."""
+"""A head and nodes with logical GPUs, on loopback, and no servers."""
 
 import os
 import secrets
@@ -26,10 +26,10 @@ class Nodes(ExitStack):
         }
         self.head_flags = [f"--port={port}", f"--temp-dir={self.folder / 'ray'}"]
 
-    def start(self):
+    def start(self, hosts=(3, 4), cpus=1, gpus=1):
         self.head = self._start("head", HEAD, *self.head_flags, "--include-dashboard=false")
-        resources = ["--num-cpus=1", "--num-gpus=1"]
-        self.workers = [self._start("worker", f"127.0.0.{host}", *resources) for host in (3, 4)]
+        resources = [f"--num-cpus={cpus}", f"--num-gpus={gpus}"]
+        self.workers = [self._start("worker", f"127.0.0.{host}", *resources) for host in hosts]
 
     def _start(self, role, address, *flags):
         local = {"TMPDIR": str(self.folder), "SOMNOBENCH_CACHE": str(self.folder / address)}

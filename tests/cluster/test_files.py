@@ -3,11 +3,12 @@
 import json
 import os
 import re
+import resource
 import subprocess
 
 import pytest
 import yaml
-from tests.cluster.deployment import DOCKER, SERVICES
+from tests.cluster.deployment import DOCKER, PATH, SERVICES
 
 
 def test_compose_has_health_checks_local_ports_and_no_default_secret():
@@ -33,6 +34,28 @@ def test_kuberay_starts_the_same_commands_with_the_pinned_ray():
         assert container["args"][: len(command)] == command
         _, *health_check = SERVICES[name]["healthcheck"]["test"]
         assert container["readinessProbe"]["exec"]["command"] == health_check
+
+
+def test_kuberays_autoscaler_has_the_token_and_is_the_only_monitor():
+    spec = yaml.safe_load((DOCKER / "kuberay.yaml").read_text())["spec"]
+    (head,) = spec["headGroupSpec"]["template"]["spec"]["containers"]
+    assert spec["enableInTreeAutoscaling"] and "--no-monitor" in head["args"]
+    assert "RAY_AUTH_TOKEN" in [each["name"] for each in spec["autoscalerOptions"]["env"]]
+
+
+def test_a_worker_may_open_many_files_counts_its_own_cores_and_keeps_loopback_from_a_proxy(
+    tmp_path,
+):
+    ray = tmp_path / "ray"
+    ray.write_text('#!/bin/sh\necho "$(ulimit -n) $no_proxy $*"\n')
+    ray.chmod(0o755)
+    environment = {"PATH": f"{tmp_path}:{PATH}", "NO_PROXY": "lab"}
+    environment |= {"RAY_AUTH_TOKEN": "token", "RAY_ADDRESS": "head:6379"}
+    core = min(os.sched_getaffinity(0))
+    command = f"ulimit -S -n 1024; taskset -c {core} {DOCKER / 'entrypoint.sh'} worker"
+    files, exempt, *flags = subprocess.check_output(command, shell=True, env=environment).split()
+    assert int(files) >= min(65536, resource.getrlimit(resource.RLIMIT_NOFILE)[1])
+    assert exempt == b"lab,localhost,127.0.0.1" and flags[-2:] == [b"--num-cpus", b"1"]
 
 
 @pytest.mark.parametrize("role", ["head", "worker"])

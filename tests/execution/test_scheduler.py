@@ -2,6 +2,7 @@
 
 import heapq
 import itertools
+import math
 import random
 from collections import Counter, deque
 from types import SimpleNamespace
@@ -9,12 +10,15 @@ from types import SimpleNamespace
 import pytest
 
 from somnobench import InputError
-from somnobench.execution.messages import DeviceId, FitDone, FitFailed, Ready
-from somnobench.execution.scheduler import Scheduler, Slots
+from somnobench.execution.capacity import Capacity, Node
+from somnobench.execution.messages import Death, DeviceId, FitDone, FitFailed, Ready
+from somnobench.execution.scheduler import Decision, Scheduler
+from somnobench.execution.sharing import Ledger
 from somnobench.studies.plan import Job
 from somnobench.training.gpu import Suspect
 
-DEATH = "death"
+DEATH = Death()
+HANG = Death("No step for 0:11:00 in forward.", has_hung=True)
 ECC = FitFailed("uncorrectable ECC error", suspect=Suspect.DEVICE)
 ILLEGAL = FitFailed("illegal memory access", suspect=Suspect.EITHER)
 ASSERT = FitFailed("device-side assert", suspect=Suspect.RECIPE)
@@ -26,11 +30,15 @@ class Trials:
     """A plan of trials 0, 1, ... with two fits each."""
 
     def __init__(self, count):
-        self.study = SimpleNamespace(name="study")
-        self.runs = {name: SimpleNamespace(ended=None) for name in range(count)}
+        self.study = SimpleNamespace(name="study", owner="anna", set_aside={})
+        self.activity = SimpleNamespace(waiting_for=None)
+        self.runs = {str(name): SimpleNamespace(ended=None) for name in range(count)}
         self.queue = deque(
-            Job(name, tuple(SimpleNamespace(key=(name, fold)) for fold in range(2)))
-            for name in self.runs
+            Job(
+                str(name),
+                tuple(SimpleNamespace(key=(name, fold), precision="float32") for fold in range(2)),
+            )
+            for name in range(count)
         )
         self.reported = []
         self.failed = {}
@@ -38,18 +46,23 @@ class Trials:
     def refill(self):
         pass
 
+    def note_activity(self, *_):
+        pass
+
+    on_study_change = refill
+
     @property
-    def is_finished(self):
+    def is_drained(self):
         return not self.queue
 
     def has_job(self):
         return bool(self.queue)
 
-    def take(self):
-        return self.queue.popleft()
+    def waiting_jobs(self):
+        return self.queue
 
-    def width(self):
-        return sum(not run.ended for run in self.runs.values())
+    def take(self, job):
+        self.queue.remove(job)
 
     def is_needless(self, job):
         return False
@@ -60,7 +73,7 @@ class Trials:
         return not self.runs[job.run].ended
 
     def fail(self, job, cause):
-        self.failed[job.run] = cause
+        self.failed[int(job.run)] = cause
         self.runs[job.run].ended = True
 
     @property
@@ -69,39 +82,90 @@ class Trials:
         return {name for name, fold in self.reported if fold == 1}
 
 
+class Worker:
+    def __init__(self, device_id, share):
+        self.device_id, self.share = device_id, share
+        self.is_spoilt = False
+
+
 class Cluster:
-    """`breaks(trial, place, neighbours)` gives a fit's fault, if any. Faults come fastest."""
+    """Plays Ray and Tune. `breaks(trial, device, neighbours)` gives a fit's fault, if any.
+
+    Faults come fastest, and a trial gets the place that was freed last.
+    """
 
     def __init__(self, breaks, trials=20, nodes=2, gpus=1, shares=1, parallel=None, seed=0):
-        self.breaks = breaks
+        self.breaks, self.parallel = breaks, parallel or math.inf
         self.random = random.Random(seed)
         names = "abcd"[:nodes]
-        device_ids = [DeviceId(node, node, str(gpu)) for node in names for gpu in range(gpus)]
-        self.vacant = device_ids * shares
-        slots = Slots(len(self.vacant), parallel or len(self.vacant), dict.fromkeys(names, gpus))
-        self.plan = Trials(trials)
-        self.set_aside = {}
-        self.scheduler = Scheduler(self.plan, slots, shares > 1, self.set_aside.__setitem__)
-        self.problems = {}
-        self.device_ids = {}
+        self.devices = [DeviceId(node, node, str(gpu)) for node in names for gpu in range(gpus)]
+        machines = tuple(Node(name, name, gpus * shares, gpus) for name in names)
+        capacity = Capacity(1, 1 / shares, machines, "float32", parallel=parallel)
+        self.plan, self.ledger = Trials(trials), Ledger()
+        self.scheduler = Scheduler(self.plan, capacity, self, lambda _: capacity.largest, print)
+        self.problems, self.workers, self.pending, self.jobs = {}, {}, [], {}
+        self.process_ids = []  # keeps each worker alive, so that no id comes twice
+        self.spare = None  # the worker that Tune keeps for the next trial
         self.training = set()
-        self.spoilt = set()
         self.faults = Counter()
-        self.events = []
-        self.now = 0
-        self.order = itertools.count()
+        self.events, self.now, self.order = [], 0, itertools.count()
+
+    @property
+    def set_aside(self):
+        return self.scheduler.faults.set_aside
+
+    def ask(self, claim):
+        return self.ledger.ask("study", claim)
+
+    def end_trial(self, trial_id):
+        if trial_id in self.pending:
+            self.pending.remove(trial_id)
+        elif worker := self.workers.pop(trial_id, None):
+            self.devices.remove(worker.device_id)
+            self.devices.insert(0, worker.device_id)
+            self.spare = worker
 
     def after(self, seconds, action, *arguments):
         time = self.now + seconds * self.random.uniform(0.5, 1.5)
         heapq.heappush(self.events, (time, next(self.order), action, arguments))
 
+    def submit(self):
+        trials = self.scheduler.trials
+        while sum(not trial.is_held for trial in trials.values()) < self.parallel:
+            trial = self.scheduler.next_trial(trial_id := str(next(self.order)))
+            if trial is None:
+                break
+            self.jobs[trial_id] = trial.job
+            self.pending.append(trial_id)
+        for trial_id in reversed(self.pending):
+            self.place(trial_id, trials[trial_id])
+        self.spare = None
+
+    def place(self, trial_id, trial):
+        share = trial.resources.gpus
+        for device_id in self.devices:
+            taken = sum(each.share for each in self.workers.values() if each.device_id == device_id)
+            if taken + share <= 1 and device_id.node in (trial.nodes or device_id.node):
+                is_reused = self.spare and (self.spare.device_id, self.spare.share) == (
+                    device_id,
+                    share,
+                )
+                self.workers[trial_id] = worker = (
+                    self.spare if is_reused else Worker(device_id, share)
+                )
+                self.spare = None
+                self.pending.remove(trial_id)
+                self.process_ids.append(worker)
+                ready = Ready(device_id, str(id(worker)), self.problems.get(device_id.node))
+                return self.after(0 if is_reused else 3, self.answer, trial_id, worker, 0, ready)
+
     def run(self):
         for _ in range(20_000):
+            self.scheduler.tick()
+            self.submit()
             if self.scheduler.is_done():
                 return self.plan
-            if move := self.scheduler.next_move():
-                self.obey(*move)
-            elif self.events:
+            if self.events:
                 self.now, _, action, arguments = heapq.heappop(self.events)
                 action(*arguments)
         pytest.fail("The study does not end.")
@@ -109,53 +173,51 @@ class Cluster:
     def set_aside_only(self, node):
         """With slots to spare, a bad GPU may simply never be used again."""
         nodes = {device_id.node for device_id in self.set_aside}
-        slots = self.scheduler.slots
-        return nodes == {node} or (not nodes and slots.at_once < slots.slots)
+        return nodes == {node} or (not nodes and self.parallel < len(self.devices))
 
-    def obey(self, worker, order):
-        if order == "start":
-            # Ray reuses what was just freed.
-            device_id = self.device_ids[worker] = self.vacant.pop(0)
-            self.after(
-                3,
-                self.scheduler.on_result,
-                worker,
-                Ready(device_id, self.problems.get(device_id.node)),
-            )
-        elif order == "leave":
-            self.after(0.1, self.end, worker)
-        else:
-            assert worker not in self.spoilt and self.device_ids[worker] not in self.set_aside
-            self.train(worker, order.specs)
+    def die(self, trial_id, death):
+        """Tune restarts the trial, with its whole job."""
+        self.training.discard(self.workers[trial_id])
+        self.end_trial(trial_id)
+        self.spare = None
+        self.pending.append(trial_id)
+        self.scheduler.on_worker_exit(trial_id, death, is_restarted=True)
 
-    def end(self, worker):
-        self.training.discard(worker)
-        self.vacant.insert(0, self.device_ids.pop(worker))
-        self.scheduler.on_worker_exit(worker, job_started=True)
-
-    def train(self, worker, specs):
-        device_id = self.device_ids[worker]
-        neighbours = sum(self.device_ids[other] == device_id for other in self.training)
+    def train(self, trial_id, worker, step):
+        spec, device_id = self.jobs[trial_id].specs[step], worker.device_id
+        assert device_id not in self.set_aside
+        if spec.key in self.plan.reported:
+            return self.after(0, self.answer, trial_id, worker, step + 1, FitDone(spec.key))
+        neighbours = sum(other.device_id == device_id for other in self.training)
         self.training.add(worker)
-        assert len(self.training) <= self.scheduler.slots.at_once
-        fault = self.breaks(specs[0].key[0], device_id, neighbours)
-        self.faults[specs[0].key[0]] += bool(fault)
-        if fault == DEATH:
-            self.after(0.1, self.end, worker)
-        else:
-            answer = fault or FitDone(specs[0].key)
-            self.after(0.1 if fault else 10, self.answer, worker, specs, answer)
+        assert len(self.training) <= self.parallel
+        fault = self.breaks(spec.key[0], device_id, neighbours)
+        self.faults[spec.key[0]] += bool(fault)
+        if isinstance(fault, Death):
+            return self.after(0.1, self.die, trial_id, fault)
+        answer = fault or FitDone(spec.key)
+        self.after(0.1 if fault else 10, self.answer, trial_id, worker, step + 1, answer)
 
-    def answer(self, worker, specs, answer):
-        self.training.remove(worker)
-        if answer in (ECC, ILLEGAL, ASSERT):
-            self.spoilt.add(worker)
-        if self.scheduler.on_result(worker, answer):
-            self.train(worker, specs[1:])
+    def answer(self, trial_id, worker, step, answer):
+        if self.workers.get(trial_id) is not worker:
+            return
+        self.training.discard(worker)
+        worker.is_spoilt = answer in (ECC, ILLEGAL, ASSERT) or (answer, worker.share) == (
+            CROWDED,
+            1,
+        )
+        decision = self.scheduler.on_result(trial_id, answer)
+        if worker.is_spoilt:
+            assert decision is Decision.CONTINUE  # or Tune would use its process again
+            self.die(trial_id, Death())
+        elif decision is Decision.CONTINUE:
+            self.train(trial_id, worker, step)
+        elif decision is Decision.STOP:
+            self.end_trial(trial_id)
 
 
 def name_of(fault):
-    return getattr(fault, "cause", fault)
+    return fault.cause or "death"
 
 
 SHAPES = [
@@ -216,6 +278,13 @@ def test_when_every_device_is_bad_the_study_stops_and_fails_no_trial(shape, faul
     assert not cluster.plan.failed
 
 
+@shapes
+def test_a_fit_that_hangs_is_tried_once_more(shape):
+    cluster = Cluster(lambda trial, *_: trial == 3 and HANG, **shape)
+    assert cluster.run().failed == {3: f"It hung twice. {HANG.cause}"}
+    assert cluster.faults[3] == 2 and not cluster.set_aside
+
+
 def test_a_lone_recipe_that_breaks_everywhere_fails():
     cluster = Cluster(lambda *_: ILLEGAL, trials=1)
     assert cluster.run().failed == {0: ILLEGAL.cause}
@@ -232,10 +301,9 @@ def test_one_reset_of_a_gpu_sets_nothing_aside_however_many_trials_it_strikes(sh
         return bool(struck) and ECC
 
     cluster = Cluster(breaks, **shape)
-    while move := cluster.scheduler.next_move():
-        cluster.obey(*move)
+    cluster.submit()
     there_at_the_reset.update(
-        each for each, device_id in cluster.device_ids.items() if device_id.node == "a"
+        each for each in cluster.workers.values() if each.device_id.node == "a"
     )
     assert len(cluster.run().finished) == 20
     assert cluster.faults.total() == shape.get("shares", 1)
@@ -265,4 +333,4 @@ def test_a_gpu_that_torch_cannot_use_gets_no_job():
     cluster.problems = dict.fromkeys("ab", "The driver is too old.")
     with pytest.raises(InputError, match=r"No device is left to train on.*driver is too old"):
         cluster.run()
-    assert len(cluster.plan.queue) == 20
+    assert not cluster.plan.failed and not cluster.faults

@@ -1,6 +1,9 @@
 """A quick network whose fits wait at a gate, so that a test can strike at a known moment."""
 
+import ctypes
 import os
+import sys
+import threading
 import time
 from contextlib import suppress
 from pathlib import Path
@@ -21,7 +24,7 @@ class Gated(Network):
         gate: str = ""  # a folder; see `Gate`
         width: int = 16
         dropout: float = 0.1
-        fault: str = "none"  # "raise", "nan", "die" or "assert"
+        fault: str = "none"  # "raise", "nan", "die", "segfault", "exit", "hang" or "assert"
         memory: int = 4096  # the most epochs that fit in one step
 
     view = View(kind="entropy", standardize=True)
@@ -45,6 +48,13 @@ class Gated(Network):
                 raise RuntimeError("this network is broken on purpose")
             if self.config.fault == "die":
                 os._exit(1)
+            if self.config.fault == "segfault":
+                ctypes.string_at(0)
+            if self.config.fault == "exit":
+                print("the network's last words")
+                sys.exit("bad config")
+            if self.config.fault == "hang" and self.steps == 2:
+                threading.Event().wait()
             if len(features) > self.config.memory:
                 raise torch.OutOfMemoryError("out of memory on purpose")
         scores = self.head(features)

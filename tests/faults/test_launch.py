@@ -100,3 +100,8 @@ def test_workers_that_lack_a_library_end_the_study_with_the_cause(lab, tmp_path,
         somnobench.bench(NETWORK, data="sim", name="study", parallel=1, workspace=lab)
     assert somnobench.status("study", workspace=lab).failed == 0
     check_records(lab, "study", {})
+
+
+def test_a_process_that_may_use_one_core_starts_one_fit_at_a_time(tmp_path):
+    script = "import os\nos.sched_setaffinity(0, [min(os.sched_getaffinity(0))])\n" + REHEARSAL
+    assert json.loads(run_clean(script, tmp_path).stdout)["arguments"]["num_cpus"] == 1

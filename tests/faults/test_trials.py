@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 import signal
 import sys
@@ -136,7 +137,8 @@ def test_each_failing_trial_shows_its_cause_and_the_rest_go_on(lab, tmp_path, mo
     # Each new worker takes seconds.
     monkeypatch.setattr("somnobench.execution.faults.MAX_DEATHS", 2)
     configs = {
-        "dying": {"fault": "die"},
+        "dying": {"fault": "segfault"},
+        "leaving": {"fault": "exit"},
         "raising": {"fault": "raise"},
         "diverging": {"fault": "nan"},
         "huge": {"memory": 1},
@@ -148,8 +150,10 @@ def test_each_failing_trial_shows_its_cause_and_the_rest_go_on(lab, tmp_path, mo
     table = somnobench.bench(*recipes, workspace=lab, **SMALL).leaderboard
     assert list(table["variant"]) == ["large"]
     causes = somnobench.status("study", workspace=lab).failures
-    assert causes.keys() == {"dying", "raising", "diverging", "huge"}
-    assert "worker died 2 times" in causes["dying"]
+    assert causes.keys() == {"dying", "leaving", "raising", "diverging", "huge"}
+    assert re.search(r"died 2 times. Segmentation fault in .* forward \(", causes["dying"])
+    assert causes["leaving"] == "SystemExit: bad config"
+    assert "the network's last words" in (lab.root / "logs" / "study.log").read_text()
     assert causes["raising"] == "RuntimeError: this network is broken on purpose"
     assert "loss is not finite in pass 1" in causes["diverging"]
     assert "out of memory" in causes["huge"]
@@ -161,11 +165,32 @@ def test_each_failing_trial_shows_its_cause_and_the_rest_go_on(lab, tmp_path, mo
     check_records(lab, "study", {})
 
 
+def test_a_fit_that_hangs_is_tried_once_more_and_fails_with_its_stack(lab, monkeypatch):
+    monkeypatch.setenv("SOMNOBENCH_STALL_SECONDS", "3")
+    options = {"protocol": "holdout", "settings": {"fault": "hang"}, "name": "study"}
+    with pytest.raises(somnobench.StudyFailed, match=r"hung twice. No step for .* forward \("):
+        somnobench.bench(NETWORK, data="sim", workspace=lab, **options)
+    log = (lab.root / "logs" / "study.log").read_text()
+    assert log.count("The worker of Gated") == 2 and "in run_fit" in log
+    check_records(lab, "study", {})
+
+
 def test_a_search_in_which_all_fail_stops_early(lab, gate, monkeypatch, capsys):
     from somnobench.cli.main import main
 
     space = gate.space(fault=["raise", "nan"])
-    words = ["search", space, "--data", "sim", "--name", "study", "--trials", 100, "--parallel", 1]
+    words = [
+        "search",
+        space,
+        "--data",
+        "sim",
+        "--name",
+        "study",
+        "--trials",
+        100,
+        "--address",
+        "none",
+    ]
     monkeypatch.setattr(sys, "argv", ["somnobench", *map(str, [*words, "--workspace", lab.root])])
     gate.open()
     with pytest.raises(SystemExit, match="1"):

@@ -52,6 +52,15 @@ def bench(bands):
     return run
 
 
+def test_a_server_on_this_machine_is_reached_past_a_proxy(user, bench, monkeypatch):
+    monkeypatch.setenv("http_proxy", f"http://127.0.0.1:{free_port()}")
+    for name in ("no_proxy", "NO_PROXY"):
+        monkeypatch.setenv(name, "lab.example")
+    home = user()
+    assert len(somnobench.leaderboard(study=bench(home), workspace=home)) == 1
+    assert os.environ["NO_PROXY"].startswith("lab.example,")
+
+
 @pytest.mark.parametrize("is_run_again", [False, True])
 @pytest.mark.parametrize("is_of_earlier_release", [False, True])
 def test_a_removal_in_a_copy_leaves_the_originals_runs(

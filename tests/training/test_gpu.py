@@ -1,12 +1,26 @@
 """The texts are those of CUDA, cuBLAS and cuDNN, as torch wraps them."""
 
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
 import pytest
 import torch
+from tests.faults.scene import NETWORK
+from tests.search.test_scheduling import plan_of
 
 from somnobench import InputError
 from somnobench.execution import capacity
+from somnobench.execution.sharing import Resources
 from somnobench.options import ResourceOptions
+from somnobench.training import cost
+from somnobench.training.fit import run_fit
 from somnobench.training.gpu import Suspect, suspect_of, why_broken, why_unusable
+from somnobench_models.recipe import published_recipe
+from somnobench_models.stager import Stager
 
 ADVICE = "\nCompile with `TORCH_USE_CUDA_DSA` to enable device-side assertions.\n"
 CUDA_13 = ["sm_75", "sm_80", "sm_86", "sm_90", "sm_100", "sm_120", "compute_120"]
@@ -87,6 +101,59 @@ def test_a_gpu_that_torch_cannot_use_stops_the_study_unless_it_is_logical(worksp
 
     with pytest.raises(InputError, match=r"GPUs of box.*for CPUs only.*--gpus-per-trial 0"):
         check()
-    assert check(gpus_per_trial=0).slots == 8
+    assert check(gpus_per_trial=0).at_once(Resources(1)) == 8
     monkeypatch.setenv("SOMNOBENCH_LOGICAL_GPUS", "1")
     assert check().notes == ("The GPUs of 1 node are logical: trials there train on the CPU.",)
+
+
+def test_the_gpu_check_rehearses_with_only_the_training_cores_libraries(tmp_path):
+    absent = ["ray", "mlflow", "optuna", "mne", "edfio", "sqlalchemy", "typer", "rich", "plotly"]
+    (tmp_path / "sitecustomize.py").write_text(
+        f"import sys\nsys.modules.update(dict.fromkeys({absent}))"
+    )
+    words = f"ARGS=--cpu --models nas --seconds 0.1 --output {tmp_path / 'check.md'}"
+    done = subprocess.run(
+        ["make", "gpu-check", words],
+        cwd=Path(__file__).parents[2],
+        env=os.environ | {"PYTHONPATH": str(tmp_path), "PYTHON": sys.executable},
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+    table = (tmp_path / "check.md").read_text()
+    assert "resumed at pass 2; probabilities differ by 0 |" in table
+    assert re.search(r"\| `nas`, small( \| [\d,.]+){4} \|", table)
+
+
+def test_validation_goes_in_smaller_parts_when_memory_runs_out():
+    stager = Stager(published_recipe("chambon"), ["C3-A2"], 100)
+    view = np.random.default_rng(0).standard_normal((50, *stager.signal.shape), np.float32)
+    whole, sizes = stager.encode_night(view), []
+
+    def limit(module, inputs):
+        if len(inputs[0]) > 20:
+            raise torch.OutOfMemoryError
+        sizes.append(len(inputs[0]))
+
+    stager.network.encoder.register_forward_pre_hook(limit)
+    torch.testing.assert_close(stager.encode_night(view), whole)
+    assert sizes == [12, 12, 12, 12, 2]
+
+
+def test_a_networks_cost_is_measured_once_for_all_its_fits(workspace, monkeypatch):
+    def cost_of(**settings):
+        stager = Stager(published_recipe("chambon").changed(settings), ["C3-A2"], 100)
+        return cost.shared_cost(workspace.storage, stager)
+
+    first = cost_of()
+    assert cost_of(width=4)["parameters"] < first["parameters"]
+    monkeypatch.setattr(cost, "measure_cost", None)
+    assert cost_of() == first
+
+
+def test_a_fit_on_a_shared_gpu_is_not_split_into_micro_batches(lab):
+    plan = plan_of("bench", NETWORK, workspace=lab, settings={"memory": 120}, folds=2)
+    (spec,) = plan.take().specs
+    with pytest.raises(torch.OutOfMemoryError):
+        run_fit(spec, lab.storage, shares_gpu=True)
+    assert run_fit(spec, lab.storage).last_phase.micro_batches == 4

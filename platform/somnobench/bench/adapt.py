@@ -18,6 +18,7 @@ from somnobench.bench.bench import (
 )
 from somnobench.data.dataset import load_dataset
 from somnobench.errors import InputError
+from somnobench.execution.detach import detach
 from somnobench.execution.driver import run_study
 from somnobench.options import BenchOptions, with_keywords
 from somnobench.records.run import Member, load_runs
@@ -165,6 +166,8 @@ def adapt(
     request = find_request(storage, "adapt", dataset, options, build)
     if options.dry_run:
         return Adaptation(request.name, preview=preview_bench(request))
+    if request.options.detach:
+        return Adaptation(request.name, preview=detach(home, request))
     study = run_study(home, request, lambda study: AdaptPlan(storage, study, request))
     table = methods_table(study, load_runs(storage, study.name))
     return Adaptation(

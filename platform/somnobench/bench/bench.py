@@ -7,6 +7,7 @@ from typing import Any
 
 from somnobench.data.dataset import Dataset, check_same_kind, load_dataset, transferred_inputs
 from somnobench.errors import InputError
+from somnobench.execution.detach import detach
 from somnobench.execution.driver import run_study
 from somnobench.options import AblateOptions, BenchOptions, StudyOptions, with_keywords
 from somnobench.records.run import Run
@@ -245,6 +246,8 @@ def preview_bench(request: BenchRequest) -> str:
 def _run(home: Workspace, request: BenchRequest) -> StudyResult:
     if request.options.dry_run:
         return StudyResult(request.name, preview=preview_bench(request))
+    if request.options.detach:
+        return StudyResult(request.name, preview=detach(home, request))
     study = run_study(home, request, lambda study: BenchPlan(home.storage, study, request))
     return StudyResult(study.name, results_of(home, study.name))
 

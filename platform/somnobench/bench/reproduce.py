@@ -11,6 +11,7 @@ from somnobench.bench.paper_data import find_cohorts
 from somnobench.bench.paper_runs import PARTS, Design, PaperRun
 from somnobench.data.dataset import Dataset, load_dataset, save_dataset, without_last
 from somnobench.errors import unknown
+from somnobench.execution.detach import detach
 from somnobench.execution.driver import run_study
 from somnobench.options import ReproduceOptions, with_keywords
 from somnobench.records.outline import Outline, save_outline
@@ -141,6 +142,9 @@ def reproduce(
         return ReproductionResult(**said, preview=preview_runs(request, runs))
     if dataset is not added:
         save_dataset(home.storage, dataset)
+    if options.detach:
+        words = [] if output is None else ["--output", str(output)]
+        return ReproductionResult(**said, preview=detach(home, request, *words))
     study = run_study(home, request, lambda study: ReproducePlan(home.storage, study, request))
     found = reproduction_of(home.storage, study.name)
     assert found

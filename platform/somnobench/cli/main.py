@@ -50,6 +50,7 @@ EXAMPLES = {
     "models": ["models", "models ctcnet"],
     "spaces": ["spaces"],
     "studies": ["studies"],
+    "stop": ["stop quick-lab-3f2a"],
     "status": ["status first --watch"],
     "leaderboard": ["leaderboard --data lab", "leaderboard --study first --latex"],
     "compare": ["compare first/trial-3 first/floor"],
@@ -68,7 +69,7 @@ EXAMPLES = {
 Sections = Mapping[str, str]  # the names under each title
 _COMMANDS = {
     "Get started": "demo data doctor",
-    "Train and score": "search bench ablate adapt reproduce models spaces",
+    "Train and score": "search bench ablate adapt reproduce stop models spaces",
     "Read results": "studies status leaderboard compare agreement report ui",
     "Use a model": "promote predict registry anonymize",
     "Make a dataset": "add fetch simulate draft pool prefix",

@@ -35,6 +35,7 @@ if TYPE_CHECKING:
 
 app = Typer()
 LEAST_PAUSE_SECONDS = 1
+MOST_LISTED = 16
 _UNITS = {"d": 86_400, "h": 3600, "min": 60}
 _CLEAR_LINE = "\r\x1b[K"
 
@@ -52,22 +53,32 @@ def _roughly(seconds: float) -> str:
     return f"{max(seconds, 0):.0f} s"
 
 
+def _hours(cpu: float, gpu: float) -> str:
+    return f"{gpu:.2f} GPU" if gpu else f"{cpu:.2f} CPU"
+
+
 def _study_cells(row: Row, names_metric: bool) -> list[str]:
     if row["problem"]:
-        return [row["study"], "", "", row["state"], "", "", ""]
+        return [row["study"], "", "", "", row["state"], "", "", "", ""]
     progress = f"{row['done']:,}/{plural(row['planned'], row['unit'])}"
     best = number(row["score"])
     if row["split"]:
         best += f" {row['split']}{'*' if row['simulated'] else ''}"
         if names_metric:
             best += f" {LABELS[row['metric']]}"
-    facts = [row["study"], row["kind"], row["dataset"], row["state"]]
-    return [*facts, progress, best, _roughly(row["age_seconds"])]
+    facts = [row["study"], row["kind"], row["dataset"], row["owner"], row["state"]]
+    return [
+        *facts,
+        progress,
+        best,
+        _hours(row["cpu_hours"], row["gpu_hours"]),
+        _roughly(row["age_seconds"]),
+    ]
 
 
 @app.command()
 def studies(as_json: JsonOption = False, workspace: WorkspaceOption = None) -> None:
-    """List the studies: state, progress, best score and age."""
+    """List the studies: owner, state, progress, best score and hours used."""
     rows = somnobench.list_studies(workspace=workspace).to_dict("records")
     if as_json:
         return print_json(rows)
@@ -76,8 +87,8 @@ def studies(as_json: JsonOption = False, workspace: WorkspaceOption = None) -> N
     metrics = {LABELS[row["metric"]] for row in rows if row["split"]}
     best = f"best {min(metrics)}" if len(metrics) == 1 else "best"
     cells = [_study_cells(row, names_metric=len(metrics) > 1) for row in rows]
-    headings = ["study", "kind", "dataset", "state", "progress", best, "age"]
-    print_table(headings, cells, drop=["kind", "dataset"])
+    headings = ["study", "kind", "dataset", "owner", "state", "progress", best, "hours", "age"]
+    print_table(headings, cells, drop=["kind", "dataset", "age"])
     if any(row["simulated"] and row["split"] for row in rows):
         say("* on SIMULATED data")
     for row in rows:
@@ -86,10 +97,10 @@ def studies(as_json: JsonOption = False, workspace: WorkspaceOption = None) -> N
 
 
 def _time_left(found: "Status") -> str:
+    if found.waiting_for:
+        return f"waiting for {found.waiting_for}"
     if found.seconds_left is None:
-        return "time left not known yet"
-    if found.seconds_left < 1:
-        return "time left: little, by the pace so far"
+        return "time left not known"
     return f"about {_roughly(found.seconds_left)} left"
 
 
@@ -142,6 +153,10 @@ def _print_status(found: "Status") -> None:
     states = ("finished", "pruned", "failed", "running", "waiting")
     counts = [f"{getattr(found, state)} {state}" for state in states]
     say(f"{found.unit.capitalize()}s: {', '.join(counts)}")
+    for each in found.running_trials[:MOST_LISTED]:
+        say(f"  {each['trial']}: {_roughly(each['seconds'])} on {each['device']}")
+    if found.running_trials[MOST_LISTED:]:
+        say(f"  and {len(found.running_trials) - MOST_LISTED} younger ones: see --json")
     if found.reused:
         say(f"Reused {plural(found.reused, 'stored fit')}.")
     for run, cause in found.failures.items():
@@ -179,6 +194,15 @@ def status(
     if as_json:
         return print_json(asdict(found))
     _print_status(found)
+
+
+@app.command()
+def stop(
+    study: Annotated[str, Argument(help="A name from `somnobench studies`.")],
+    workspace: WorkspaceOption = None,
+) -> None:
+    """End a running study, wherever it runs. Finished fits are kept."""
+    _print_status(somnobench.stop(study, workspace=workspace))
 
 
 @app.command()

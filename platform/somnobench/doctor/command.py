@@ -60,10 +60,13 @@ def doctor(
         if train and not trained:
             raise InputError("No node can run a trial now, so none was tried. Start a worker.")
         where = "embedded" if runner.embedded else runner.address
+        at_once = plural(found.at_once(found.largest), "trial")
         summary = (
-            f"{where}: {plural(found.nodes, 'node')}, {plural(found.slots, 'trial')} at a time, "
-            f"each on {found.cpus} CPU and {found.gpus:g} GPU, in {found.precision}."
+            f"{where}: {plural(len(found.nodes), 'node')}, {at_once} at a time, "
+            f"each on {found.largest}, in {found.precision}."
         )
+        if found.gpus is None:
+            summary += " Small networks share a GPU, and models of features take none."
         return " ".join([summary, *found.notes])
 
     checks: dict[str, Callable[[], str]] = {

@@ -79,6 +79,17 @@ class Outcome:
         )
 
 
+def excess(errors: Errors, precision: Precision) -> str | None:
+    """The errors that rounding cannot explain, as a sentence."""
+    limits = zip(Errors._fields, errors, TOLERANCES[precision], strict=True)
+    beyond = [
+        f"the {name} by {100 * error:.3g}% (limit {100 * limit:g}%)"
+        for name, error, limit in limits
+        if error > limit
+    ]
+    return f"In {precision} it differs from the CPU: {', '.join(beyond)}." if beyond else None
+
+
 def _worst(found: Sequence[Any], expected: Sequence[Any]) -> float:
     shares = [
         np.linalg.norm(np.subtract(one, other)) / max(float(np.linalg.norm(other)), 1e-12)
@@ -117,12 +128,12 @@ def _flat(tensors: Sequence[Tensor]) -> np.ndarray:
 
 
 class DeviceCheck:
-    """A built-in model at its small size, with made-up nights to train it on."""
+    """A built-in model with made-up nights to train it on."""
 
-    def __init__(self, model: str) -> None:
+    def __init__(self, model: str, size: str = "small") -> None:
         recipe = published_recipe(model)
-        if "small" in recipe.architecture.sizes:
-            recipe = recipe.changed({"size": "small"})
+        if size in recipe.architecture.sizes:
+            recipe = recipe.changed({"size": size})
         self.phases = list(recipe.active_phases.values())
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(0)
@@ -155,7 +166,7 @@ class DeviceCheck:
     def _step(self, phase: Phase, device: torch.device, precision: Precision, to: Outcome) -> None:
         window = self._window(phase)
         batch = max(2, COMPARED_EPOCHS // (window.length or WHOLE_NIGHT))
-        with self._trainer(phase, batch, 1, device, precision) as trainer:
+        with self.trainer(phase, batch, 1, device, precision) as trainer:
             for module in trainer.stager.modules():
                 if isinstance(module, nn.Dropout):
                     module.p = 0
@@ -179,7 +190,7 @@ class DeviceCheck:
         """Of each phase as a fit runs it: with its own batch, dropout and validation."""
         with metering(device) as meter:
             for phase in self.phases:
-                with self._trainer(phase, phase.batch, 2, device, precision) as trainer:
+                with self.trainer(phase, phase.batch, 2, device, precision) as trainer:
                     trainer.run_pass(0, seed=0)  # the first also loads and chooses kernels
                     enough = meter.seconds + TIMED_SECONDS
                     while meter.seconds < enough:
@@ -193,7 +204,7 @@ class DeviceCheck:
         return Window() if phase.scope == "encoder" else self.stager.window
 
     @contextmanager
-    def _trainer(
+    def trainer(
         self, phase: Phase, batch: int, steps: int, device: torch.device, precision: Precision
     ) -> Iterator[Trainer]:
         """For a copy of the first weights, and passes of at most so many steps."""

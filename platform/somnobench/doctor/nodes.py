@@ -14,7 +14,7 @@ import torch
 from ray.exceptions import GetTimeoutError, RayError
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
-from somnobench.doctor.device_check import TOLERANCES, DeviceCheck, Errors, Outcome
+from somnobench.doctor.device_check import DeviceCheck, Errors, Outcome, excess
 from somnobench.errors import redact
 from somnobench.execution.capacity import Capacity, Node, live_nodes
 from somnobench.execution.cluster import PROBE_SECONDS, last_error
@@ -52,17 +52,6 @@ class Finding:
     is_last: bool = False  # its process can try no other model
 
 
-def _excess(errors: Errors, precision: Precision) -> str | None:
-    """The errors that rounding cannot explain, as a sentence."""
-    limits = zip(Errors._fields, errors, TOLERANCES[precision], strict=True)
-    beyond = [
-        f"the {name} by {100 * error:.3g}% (limit {100 * limit:g}%)"
-        for name, error, limit in limits
-        if error > limit
-    ]
-    return f"In {precision} it differs from the CPU: {', '.join(beyond)}." if beyond else None
-
-
 class DeviceCheckActor:
     def __init__(self, threads: int) -> None:
         tune_process(threads)
@@ -84,19 +73,19 @@ class DeviceCheckActor:
             return DeviceInfo(device_id, "GPU", problem)
         return DeviceInfo(device_id, torch.cuda.get_device_name(self.device), None)
 
-    def check_devices(self, model: str, precision: Precision, reference: Outcome) -> Finding:
+    def check(self, model: str, precision: Precision, reference: Outcome) -> Finding:
         """In float32 first, where a small fault cannot hide in the rounding."""
         remedy = _CHECK_THE_NODE
         try:
             device_check = DeviceCheck(model)
             errors = device_check.outcome(self.device, "float32").errors_from(reference)
-            excess = _excess(errors, "float32")
-            if not excess and precision != "float32":
+            beyond = excess(errors, "float32")
+            if not beyond and precision != "float32":
                 remedy = _USE_FLOAT32
                 errors = device_check.outcome(self.device, precision).errors_from(reference)
-                excess = _excess(errors, precision)
-            if excess:
-                return Finding(problem=f"{excess} {remedy}", errors=errors)
+                beyond = excess(errors, precision)
+            if beyond:
+                return Finding(problem=f"{beyond} {remedy}", errors=errors)
             return Finding(errors=errors, usage=device_check.usage(self.device, precision))
         except Exception as error:
             return _failure(error, remedy)
@@ -131,12 +120,14 @@ class _NodeActor:
 
 def _node_actors(capacity: Capacity, stack: ExitStack) -> Iterator[_NodeActor]:
     """On the nodes that can run trials. Each holds a whole GPU to the end, so no two share one."""
-    actor: Any = ray.remote(num_cpus=0, num_gpus=1 if capacity.gpus else 0)(DeviceCheckActor)
+    actor: Any = ray.remote(num_cpus=0, num_gpus=1 if capacity.largest.gpus else 0)(
+        DeviceCheckActor
+    )
     for node in live_nodes():
-        if not node.slots(capacity.cpus, capacity.gpus):
+        if not node.slots(capacity.largest):
             continue
         there = NodeAffinitySchedulingStrategy(node.id, soft=False)
-        for _ in range(int(node.gpus) if capacity.gpus else 1):
+        for _ in range(int(node.gpus) if capacity.largest.gpus else 1):
             actor_handle = actor.options(scheduling_strategy=there).remote(capacity.cpus)
             stack.callback(ray.kill, actor_handle)
             yield _NodeActor(node, actor_handle)
@@ -203,9 +194,7 @@ def check_devices(
             say(f"Training {model} ({index + 1} of {len(models)})")
             reference = ray.put(DeviceCheck(model).reference())
             asked = {
-                node_actor: node_actor.actor_handle.check_devices.remote(
-                    model, precision, reference
-                )
+                node_actor: node_actor.actor_handle.check.remote(model, precision, reference)
                 for node_actor in working
             }
             deadline = time.monotonic() + MODEL_SECONDS

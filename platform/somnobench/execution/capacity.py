@@ -1,16 +1,20 @@
 """Checks that the nodes of a cluster can run a study, and counts their slots."""
 
+import math
 import os
 import uuid
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 
 from somnobench import __version__
 from somnobench.errors import InputError, StorageError
 from somnobench.execution.cluster import PROBE_SECONDS, last_error
-from somnobench.execution.scheduler import Slots
+from somnobench.execution.sharing import Resources, total_of
 from somnobench.options import ResourceOptions
 from somnobench.storage import Storage
 from somnobench_models.versions import CORRECTIONS, RESULTS_VERSION
+
+LOGICAL_GPU_BYTES = 16e9  # what a GPU counts as whose memory is not known
 
 
 @dataclass(frozen=True)
@@ -22,13 +26,12 @@ class Node:
     cpus: float
     gpus: float
 
-    def slots(self, cpus: int, gpus: float) -> int:
+    def slots(self, need: Resources) -> int:
         """How many workers of this size it holds. A worker's share lies on a single GPU."""
-        by_cpus = self.cpus // cpus
-        if not gpus:
+        by_cpus = self.cpus // need.cpus
+        if not need.gpus:
             return int(by_cpus)
-        workers_per_gpu = int(1 / gpus + 1e-6)
-        return int(min(by_cpus, self.gpus * workers_per_gpu))
+        return int(min(by_cpus, self.gpus * int(1 / need.gpus + 1e-6)))
 
 
 def live_nodes() -> list[Node]:
@@ -48,29 +51,47 @@ def live_nodes() -> list[Node]:
 
 @dataclass(frozen=True)
 class Capacity:
-    """What a worker asks for, how many run at once, and the best precision of all their nodes."""
+    """What a study may use of a cluster, and in which precision."""
 
-    cpus: int
-    gpus: float
-    slots: int
-    precision: str
-    nodes: int
+    cpus: int  # of each worker
+    gpus: float | None  # of each worker that trains a network; None for a share by its memory
+    nodes: tuple[Node, ...]
+    precision: str  # the best that all nodes have
+    cpu_precision: str | None = None  # for fits that stay off the GPUs, if others do not
+    gpu_memory: float = LOGICAL_GPU_BYTES  # of the smallest
     notes: tuple[str, ...] = ()
     parallel: int | None = None
     autoscale: bool = False
 
-    def slots_now(self) -> Slots:
-        """As it is now, since nodes come and go."""
-        slots = {node: node.slots(self.cpus, self.gpus) for node in live_nodes()}
-        devices = {
-            node.id: min(count, int(node.gpus)) if self.gpus else 1
-            for node, count in slots.items()
-            if count
-        }
-        total = sum(slots.values())
-        if self.autoscale:
-            return Slots(max(total, self.slots), self.slots, devices, autoscale=True)
-        return Slots(total, min(self.parallel or total, total), devices)
+    @property
+    def largest(self) -> Resources:
+        """The most that a job asks for at first."""
+        return Resources(self.cpus, 1 if self.gpus is None else self.gpus)
+
+    @property
+    def total(self) -> Resources:
+        """With --autoscale, what the cluster would grow to."""
+        present = total_of(Resources(node.cpus, node.gpus) for node in self.nodes)
+        if not self.autoscale:
+            return present
+        grown = (
+            self.cpus * (self.parallel or 1),
+            math.ceil(self.largest.gpus) * (self.parallel or 1),
+        )
+        return Resources(*map(max, present, grown))
+
+    def slots(self, need: Resources) -> int:
+        present = sum(node.slots(need) for node in self.nodes)
+        return max(present, self.parallel or 1) if self.autoscale else present
+
+    def at_once(self, need: Resources) -> int:
+        slots = self.slots(need)
+        return min(self.parallel or slots, slots)
+
+    def devices(self, need: Resources) -> dict[str, int]:
+        """By node that can hold such a worker: its GPUs, or 1 for its CPUs."""
+        hosts = [node for node in self.nodes if node.slots(need)]
+        return {node.id: int(node.gpus) if need.gpus else 1 for node in hosts}
 
 
 def own_version() -> str:
@@ -99,6 +120,8 @@ class NodeReport:
     gpu_problem: str | None  # why torch can use none of its GPUs, with the remedy
     has_logical_gpus: bool
     precision: str
+    cpu_precision: str
+    gpu_memory: int | None
     sees_storage: bool
 
 
@@ -113,13 +136,15 @@ def _inspect_node(storage: Storage, probe_file: str | None, wants_gpus: bool) ->
     from somnobench.training.gpu import gpus_are_logical, why_unusable
 
     device = torch.device("cpu")
-    gpu_problem = None
+    gpu_problem = gpu_memory = None
     if wants_gpus and not gpus_are_logical():
         problems = [why_unusable(index) for index in range(max(1, torch.cuda.device_count()))]
         if all(problems):
             gpu_problem = problems[0]
         else:
             device = torch.device("cuda", problems.index(None))
+            usable = [index for index, problem in enumerate(problems) if not problem]
+            gpu_memory = min(torch.cuda.get_device_properties(each).total_memory for each in usable)
     try:
         sees_storage = probe_file is None or storage.appears(probe_file)
     except StorageError:
@@ -129,6 +154,8 @@ def _inspect_node(storage: Storage, probe_file: str | None, wants_gpus: bool) ->
         gpu_problem=gpu_problem,
         has_logical_gpus=wants_gpus and gpus_are_logical(),
         precision=best_precision(device),
+        cpu_precision=best_precision(torch.device("cpu")),
+        gpu_memory=gpu_memory,
         sees_storage=sees_storage,
     )
 
@@ -198,34 +225,39 @@ def check_capacity(storage: Storage, options: ResourceOptions, embedded: bool) -
             "--autoscale needs --parallel N, the number of trials that the cluster should grow to "
             "hold; and while it has no workers, --gpus-per-trial too."
         )
-    if gpus is None:
-        gpus = 1.0 if most_gpus else 0.0
-    if gpus > 1 or 0 < gpus < 0.01:
+    if gpus is None and not most_gpus:
+        gpus = 0
+    if gpus and not 0.01 <= gpus <= 1:
         raise InputError(
             f"--gpus-per-trial is {gpus:g}, but a fit runs on one GPU. Give 0, or from 0.01 to 1."
         )
-    slots_now = sum(node.slots(cpus, gpus) for node in nodes)
-    if not slots_now and not autoscale:
+    found = Capacity(cpus, gpus, tuple(nodes), "float32", parallel=parallel, autoscale=autoscale)
+    need = found.largest
+    if not found.slots(need):
         raise InputError(
-            f"No node can give a trial {cpus} CPUs and {gpus:g} GPUs: the most that one has is "
-            f"{most_cpus:g} CPUs and {most_gpus:g} GPUs. "
+            f"No node can give a trial {cpus} CPUs and {need.gpus:g} GPUs: the most that one has "
+            f"is {most_cpus:g} CPUs and {most_gpus:g} GPUs. "
             "Ask for less, or give --autoscale if the cluster adds nodes on demand."
         )
 
     if embedded:
-        reports = {nodes[0]: _inspect_node(storage, probe_file=None, wants_gpus=gpus > 0)}
+        reports = {nodes[0]: _inspect_node(storage, probe_file=None, wants_gpus=need.gpus > 0)}
     else:
-        reports = _inspect(nodes, storage, wants_gpus=gpus > 0)
-    hosts = {node: report for node, report in reports.items() if node.slots(cpus, gpus)}
+        reports = _inspect(nodes, storage, wants_gpus=need.gpus > 0)
+    hosts = {node: report for node, report in reports.items() if node.slots(need)}
     notes = _notes_on_gpus(hosts)
-    precisions = {report.precision for report in hosts.values() if not report.gpu_problem}
-    return Capacity(
-        cpus=cpus,
-        gpus=gpus,
-        slots=parallel if parallel and autoscale else min(parallel or slots_now, slots_now),
-        precision=precisions.pop() if len(precisions) == 1 else "float32",
-        nodes=len(nodes),
+    usable = [report for report in hosts.values() if not report.gpu_problem]
+    on_cpus = _agreed(report.cpu_precision for node, report in reports.items() if node.cpus)
+    memories = [report.gpu_memory for report in usable if report.gpu_memory]
+    return replace(
+        found,
+        precision=_agreed(report.precision for report in usable),
+        cpu_precision=on_cpus if gpus is None else None,
+        gpu_memory=min(memories, default=LOGICAL_GPU_BYTES),
         notes=tuple(notes),
-        parallel=parallel,
-        autoscale=autoscale,
     )
+
+
+def _agreed(precisions: Iterable[str]) -> str:
+    distinct = set(precisions)
+    return distinct.pop() if len(distinct) == 1 else "float32"

@@ -17,6 +17,8 @@ from pathlib import Path
 from types import FrameType
 from typing import Any
 
+import joblib
+
 from somnobench.errors import InputError, StorageError, redact
 
 _USE_WSL = (
@@ -27,7 +29,7 @@ _USE_WSL = (
 
 JOIN_SECONDS = 10
 PROBE_SECONDS = 120
-_QUIET = {"log_to_driver": False, "logging_level": logging.WARNING, "configure_logging": False}
+_QUIET = {"log_to_driver": True, "logging_level": logging.WARNING, "configure_logging": False}
 
 
 LOOK_SECONDS = 2
@@ -108,6 +110,7 @@ def embedded_arguments(home: Path) -> dict[str, Any]:
     return {
         "address": "local",
         "_node_ip_address": "127.0.0.1",
+        "num_cpus": joblib.cpu_count(),  # Ray would count the cores that this process may not use
         "include_dashboard": False,
         "object_store_memory": 100 << 20,  # workers pass keys, not data
         "_temp_dir": str(home),
@@ -167,10 +170,13 @@ def _start_embedded(home: Path) -> None:
     _await_worker(home / "session_latest" / "logs" / "raylet.err")
 
 
+def without_colours(text: str) -> str:
+    return re.sub(r"\x1b\[[0-9;]*m", "", text)
+
+
 def last_error(text: str) -> str:
     """The line of a traceback, or of one of Ray's long messages, that says what went wrong."""
-    without_colours = re.sub(r"\x1b\[[0-9;]*m", "", text)
-    text = redact(without_colours).strip()
+    text = redact(without_colours(text)).strip()
     errors = re.findall(r"(?m)^[\w.]*(?:Error|Exception|Exit)\b.*", text)
     line = errors[-1] if errors else text.split("\n")[-1]
     return line[:600].rstrip(". ")
@@ -304,6 +310,13 @@ class Interrupts:
         finally:
             self.deferring = False
             self._install()  # again, because `ray.init` puts in a handler of its own
+
+    def request(self) -> None:
+        """From another thread, as if a signal had come."""
+        if self.previous:
+            os.kill(os.getpid(), signal.SIGTERM)
+        else:  # the study runs outside the main thread, where no signal arrives
+            self.received = True
 
     def check(self) -> None:
         if self.received:

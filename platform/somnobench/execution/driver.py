@@ -9,7 +9,6 @@ from pathlib import Path
 from threading import Event
 
 from somnobench.errors import InputError, StudyFailed, redact, warn
-from somnobench.execution.messages import DeviceId
 from somnobench.execution.progress import Display
 from somnobench.execution.runners import Runner, open_runner
 from somnobench.options import (
@@ -18,6 +17,7 @@ from somnobench.options import (
 from somnobench.records.lock import AlreadyRunning, study_lock
 from somnobench.records.removal import check_not_removed
 from somnobench.records.run import Run, outdated_note
+from somnobench.records.stopping import heeding_stop
 from somnobench.records.study import Study, save_study
 from somnobench.studies.plan import Plan
 from somnobench.studies.request import Request
@@ -26,6 +26,7 @@ from somnobench.tracking.client import mlflow_client, reaching
 from somnobench.tracking.mirror import Mirror, stop_records
 from somnobench.tracking.optuna_copy import optuna_database
 from somnobench.workspace import Workspace, sqlite_url
+from somnobench_dashboards.wording import plural
 
 _LAGS = (
     "{} is not up to date. Nothing is lost: the next `somnobench leaderboard` brings it up to date."
@@ -70,9 +71,9 @@ def _resume_command(workspace: Workspace, request: Request) -> str:
 def _record(request: Request, stored: Study | None, runner: Runner) -> Study:
     """The study as it runs now."""
     if stored is None:
-        found = runner.start().precision
-        asked = request.options.precision
-        study = request.draft(found if asked == "auto" else asked)
+        found, asked = runner.start(), request.options.precision
+        precisions = (found.precision, found.cpu_precision) if asked == "auto" else (asked, None)
+        study = request.draft(*precisions)
     else:
         study = stored.model_copy(
             update={"snapshot": request.snapshot, "ensemble": request.ensemble}
@@ -106,9 +107,8 @@ def _run_plan(
         check_lease()
         mirror.changed(run)
 
-    def note_device(device_id: DeviceId, cause: str) -> None:
+    def save() -> None:
         check_lease()
-        study.set_aside[str(device_id)] = cause
         save_study(workspace.storage, study)
 
     def note_reused() -> None:
@@ -117,13 +117,14 @@ def _run_plan(
             save_study(workspace.storage, study)
 
     plan.listeners.append(copy)
-    runner.on_set_aside = note_device
+    plan.on_study_change = save
     try:
         note_reused()
         runner.run(plan, display, minutes)
-        plan.conclude()
         note_reused()
-        study.state = "finished" if _has_result(plan) else "failed"
+        if not plan.queue:  # else its budget is spent, and it counts as stopped
+            plan.conclude()
+            study.state = "finished" if _has_result(plan) else "failed"
         stop_records(workspace, study, list(plan.runs.values()), mirror)
     except BaseException:
         with suppress(InputError):  # it would hide the first error
@@ -188,10 +189,14 @@ def run_study(
         for note in request.notes:
             display.say(note)
         try:
-            with open_runner(workspace, request.options, name, kind) as runner:
+            with (
+                open_runner(workspace, request.options, name, kind) as runner,
+                heeding_stop(workspace, name, runner.interrupts.request),
+            ):
                 study = _record(request, stored, runner)
                 save_study(workspace.storage, study)
                 plan = make_plan(study)
+                plan.gpu_budget = request.options.gpu_hours
                 lagging = _run_plan(plan, runner, display, request.minutes, lost)
         except KeyboardInterrupt:
             command = _resume_command(workspace, request)
@@ -203,4 +208,10 @@ def run_study(
         warn(_LAGS.format(store))
     if study.state == "failed":
         raise _failure(plan)
+    if study.state == "stopped":
+        raise StudyFailed(
+            f"The study {name!r} has used its {request.options.gpu_hours:g} GPU-hours, with "
+            f"{plural(len(plan.queue), 'fit')} still to train. Finished fits are kept. "
+            "To go on, run the command with a larger --gpu-hours."
+        )
     return study

@@ -1,32 +1,29 @@
 """What the driver and its workers tell each other."""
 
 from dataclasses import dataclass
-from typing import Literal, TypedDict
+from typing import Any
 
 from somnobench.storage import Storage
-from somnobench.studies.plan import Job
 from somnobench.training.gpu import Suspect
 
 CHECKPOINT_VARIABLE = "SOMNOBENCH_CHECKPOINT_SECONDS"
-Order = Job | Literal["start", "leave"]
+STALL_VARIABLE = "SOMNOBENCH_STALL_SECONDS"
 
 
-class WorkerSettings(TypedDict):
+@dataclass(frozen=True, repr=False)
+class WorkerSettings:
     """What the driver tells all its workers."""
 
     storage: Storage
     embedded: bool
-    cpus: int
     version: str  # the driver's
-    checkpoint_seconds: str  # empty for the default
+    checkpoint_seconds: float
+    stall_seconds: float
     view_threads: int
     view_notes: str  # a folder of the storage
 
-
-class WorkerConfig(WorkerSettings):
-    """The config of one of Tune's trials, which has to be a dictionary."""
-
-    order: Order
+    def __deepcopy__(self, memo: dict[int, object]) -> "WorkerSettings":
+        return self  # Tune copies each config several times
 
 
 @dataclass(frozen=True)
@@ -44,10 +41,13 @@ class DeviceId:
 
 @dataclass(frozen=True)
 class Ready:
-    """A new process's first answer."""
+    """The first answer to each job. The worker then waits for the word to train."""
 
     device_id: DeviceId
+    process: str  # Ray's id of the actor
     problem: str | None = None  # why it cannot train there, with the remedy
+    stack_file: str = ""  # on its node, for what it was doing if it hangs or crashes
+    placement_group: Any = None  # which holds its resources
 
 
 @dataclass(frozen=True)
@@ -71,3 +71,11 @@ class FitFailed:
 
 
 Answer = Ready | FitDone | FitStopped | FitFailed
+
+
+@dataclass(frozen=True)
+class Death:
+    """How a worker's process ended, if it left word."""
+
+    cause: str = ""
+    has_hung: bool = False

@@ -15,14 +15,13 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 
 from somnobench.errors import redact
+from somnobench.execution.cluster import without_colours
 from somnobench.records.run import Run
-from somnobench.records.study import save_forecast
 from somnobench.studies.plan import Plan
 from somnobench_dashboards.wording import plural, rough_duration
 
 _LOGGERS = ("somnobench", "ray", "ray.tune", "mlflow", "optuna", "alembic", "urllib3", "sqlalchemy")
 LINE_SECONDS = 30  # between lines where there is no terminal to redraw
-FORECAST_SECONDS = 2  # between the stored estimates of the time left
 
 
 class _Log(io.TextIOBase):
@@ -32,7 +31,7 @@ class _Log(io.TextIOBase):
 
     def write(self, text: str) -> int:
         with suppress(OSError, ValueError):  # a full disk is reported where it loses something
-            self.file.write(redact(text).encode(errors="replace"))
+            self.file.write(redact(without_colours(text)).encode(errors="replace"))
         return len(text)
 
     def fileno(self) -> int:
@@ -116,10 +115,10 @@ class Display:
         )
         task = bar.add_task("starting workers", total=None)
         began = time.monotonic()
-        last_line = last_forecast = -math.inf
+        last_line = -math.inf
 
         def update(run: Run) -> None:
-            nonlocal last_line, last_forecast
+            nonlocal last_line
             if not plan.trained and not run.ended:
                 return
             left = plan.fits_left()
@@ -129,9 +128,7 @@ class Display:
                 seconds_per_fit = (now - began) / plan.trained
                 seconds = _within_budget(seconds_per_fit * left, plan, minutes)
                 text += f", about {rough_duration(seconds)} left"
-                if now - last_forecast > FORECAST_SECONDS:
-                    save_forecast(plan.storage, plan.study, seconds)
-                    last_forecast = now
+                plan.activity.end = time.time() + seconds
             bar.update(task, completed=plan.trained, total=plan.trained + left, description=text)
             if run.ended and run.id not in self.told:
                 self.told.add(run.id)

@@ -1,17 +1,24 @@
 """What trains a plan's jobs: Ray Tune, or this process."""
 
 import logging
-from collections.abc import Callable, Iterator
+import os
+import platform
+import time
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 
+import torch
+
 from somnobench.errors import StorageError
-from somnobench.execution.capacity import Capacity, check_capacity, live_nodes
+from somnobench.execution.capacity import Capacity, Node, check_capacity, live_nodes
 from somnobench.execution.cluster import Interrupts, connect, refuse_windows, watching_head
-from somnobench.execution.messages import DeviceId, FitDone, FitFailed
+from somnobench.execution.messages import FitDone, FitFailed
+from somnobench.execution.needs import Needs
 from somnobench.execution.progress import Display, chatter_to
 from somnobench.execution.training import train
 from somnobench.imports import collector_paused
 from somnobench.options import ResourceOptions
+from somnobench.records.study import RunningJob
 from somnobench.studies.plan import Job, Plan
 from somnobench.training.device import as_worker, best_precision, pick_device
 from somnobench.workspace import Workspace
@@ -36,7 +43,6 @@ class Runner:
         self.interrupts = interrupts
         self.address = options.address or workspace.address
         self.embedded = self.address in (None, "local", NO_RAY)
-        self.on_set_aside: Callable[[DeviceId, str], None] = lambda device_id, cause: None
         self._capacity: Capacity | None = None
 
     def start(self) -> Capacity:
@@ -47,13 +53,9 @@ class Runner:
     def run(self, plan: Plan, display: Display, minutes: float | None = None) -> None:
         """Starts nothing for a plan whose fits are all stored."""
         plan.refill()
-        if plan.is_finished:
+        if plan.is_drained:
             return
         capacity = self.start()
-        unit = f"{capacity.cpus} CPU" + (f" and {capacity.gpus:g} GPU" if capacity.gpus else "")
-        display.say(
-            f"Running {capacity.slots} at a time, each on {unit}, in {plan.study.precision}."
-        )
         for note in capacity.notes:
             display.say(note)
         with display.following(plan, minutes):
@@ -63,17 +65,27 @@ class Runner:
         refuse_windows()
         device = pick_device(wanted=self.options.gpus_per_trial != 0)
         gpus = int(device.type == "cuda")
-        return Capacity(self.options.cpus_per_trial, gpus, 1, best_precision(device), nodes=1)
+        cpus = self.options.cpus_per_trial
+        here = Node("", platform.node(), cpus, gpus)
+        on_cpu = best_precision(pick_device(wanted=False))
+        return Capacity(cpus, gpus and None, (here,), best_precision(device), on_cpu)
 
     def _run(self, plan: Plan, capacity: Capacity, display: Display) -> None:
-        while not plan.is_finished:
-            self._run_job(plan, plan.take(), capacity)
+        needs = Needs(plan.storage, capacity)
+        display.say(f"Running 1 at a time, without Ray, in {plan.study.precision}.")
+        while not plan.is_drained:
+            self.interrupts.check()
+            job = plan.take()
+            device = pick_device(wanted=needs.takes_gpu(job.specs[0]))
+            running = RunningJob(trial=job.run, device=platform.node(), since=time.time())
+            plan.note_activity([running], capacity.cpus, device.type == "cuda")
+            self._run_job(plan, job, device)
+            plan.note_activity([running], 0, 0)
             plan.refill()
 
-    def _run_job(self, plan: Plan, job: Job, capacity: Capacity) -> None:
-        device = pick_device(wanted=capacity.gpus > 0)
+    def _run_job(self, plan: Plan, job: Job, device: torch.device) -> None:
         for spec in job.specs:
-            with as_worker(capacity.cpus):
+            with as_worker(self.options.cpus_per_trial):
                 answer = train(spec, plan.storage, device, job.stop_thresholds.get(spec.key))
             if isinstance(answer, FitFailed):
                 log.error("%s failed\n%s", job.run, answer.traceback)
@@ -99,12 +111,8 @@ class RayRunner(Runner):
     def _run(self, plan: Plan, capacity: Capacity, display: Display) -> None:
         from somnobench.execution.tune import run_jobs
 
-        def set_aside(device_id: DeviceId, cause: str) -> None:
-            display.say(f"Set aside {device_id}: {cause}")
-            self.on_set_aside(device_id, cause)
-
         with watching_head(display.say):
-            run_jobs(plan, capacity, self.embedded, self.interrupts, display.say, set_aside)
+            run_jobs(plan, capacity, self.embedded, self.interrupts, display.say)
 
 
 @contextmanager
@@ -114,6 +122,7 @@ def open_runner(
     """By default, the `kind` that the address asks for. Libraries write to the log `name`."""
     kind = kind or (Runner if (options.address or workspace.address) == NO_RAY else RayRunner)
     if kind is RayRunner:
+        os.environ.setdefault("RAY_DEDUP_LOGS", "0")  # it would drop lines that differ by numbers
         with collector_paused():  # Ray sets up its logging, before that is redirected
             import ray.tune  # noqa: F401
 

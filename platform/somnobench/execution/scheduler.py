@@ -1,391 +1,384 @@
-"""Decides which worker does what, and what follows from its answer. It knows nothing of Ray."""
+"""What Tune cannot decide: which job comes next, and what follows from a worker's answer.
+
+Each job is one of Tune's trials, which Tune places, and restarts if its worker dies. This knows
+nothing of Ray.
+"""
 
 import logging
 import time
-from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from enum import IntEnum
-from typing import NamedTuple
+from enum import Enum, auto
+from typing import Protocol
 
 from somnobench.errors import InputError, StorageError
-from somnobench.execution.faults import Fault, FaultTracker
-from somnobench.execution.messages import (
-    Answer,
-    DeviceId,
-    FitDone,
-    FitFailed,
-    FitStopped,
-    Order,
-    Ready,
-)
+from somnobench.execution.capacity import Capacity
+from somnobench.execution.faults import NO_WORD, Fault, FaultTracker, Placement
+from somnobench.execution.messages import Answer, Death, FitFailed, FitStopped, Ready
+from somnobench.execution.sharing import Claim, Grant, Resources, total_of
+from somnobench.records.study import RunningJob
 from somnobench.studies.plan import Job, Plan
 from somnobench.training.gpu import Suspect
 
-IDLE_SECONDS = 60  # after which a worker gives its slot back to the cluster
-START_SECONDS = 120  # a worker that takes longer is taken to wait for a slot that others hold
-
-
 log = logging.getLogger("somnobench")
 FAILED_STARTS = 4  # for each slot, with no worker ready in between
+IDLE_SECONDS = 60  # after which the worker that Tune keeps for a next job gives its slot back
+START_SECONDS = 20  # a trial that takes longer to start is taken to wait for a place
+ASK_SECONDS = 0.5  # between questions to the ledger while nothing changes
 _LATER = "No trial is lost: mend that, then run the command again."
 
 
-@dataclass(frozen=True)
-class Slots:
-    """What the cluster offers a study."""
-
-    slots: int
-    at_once: int  # the slots, or fewer with --parallel
-    devices: dict[str, int]  # by node: its GPUs that can be used, or 1 for its CPUs
-    autoscale: bool = False
+class Decision(Enum):
+    CONTINUE = auto()
+    STOP = auto()
+    HOLD = auto()  # the trial stays and does nothing, so that Ray puts no other in its place
 
 
-@dataclass(frozen=True)
-class Attempt:
+class Cluster(Protocol):
+    def ask(self, claim: Claim) -> Grant:
+        """Asks the ledger of the studies that share it."""
+
+    def end_trial(self, trial_id: str) -> None: ...
+
+    def release(self, worker: Ready) -> None:
+        """Frees the resources of a worker that has no trial."""
+
+
+@dataclass(eq=False)
+class Trial:
     job: Job  # with the fits that are still to do
-    alone: bool = False  # no other job may run on its GPU
+    resources: Resources
+    nodes: frozenset[str] = frozenset()  # on which it must run; empty for any
+    worker: Ready | None = None  # None while one starts
+    since: float = field(default_factory=time.time)  # that it has waited for its worker, or had it
+    is_held: bool = False  # its job has gone to another trial
 
     @property
     def fit(self) -> str:
         return self.job.specs[0].key
 
 
-class Distance(IntEnum):
-    """From the places where a fit has met faults. A node's GPUs often go bad together."""
-
-    SAME_DEVICE = 0
-    SAME_NODE = 1
-    OTHER_NODE = 2
-
-
-@dataclass(eq=False)
-class Worker:
-    """One process."""
-
-    device_id: DeviceId | None = None  # unknown while it starts
-    attempt: Attempt | None = None
-    has_cuda_error: bool = False  # after a CUDA error, all its later calls to the GPU fail
-    is_leaving: bool = False
-    began: float = field(default_factory=time.monotonic)
-    idle_since: float = 0
-
-    @property
-    def is_idle(self) -> bool:
-        return self.device_id is not None and self.attempt is None and not self.is_leaving
-
-    def rest(self) -> Attempt | None:
-        """Returns what it was doing."""
-        attempt = self.attempt
-        self.attempt = None
-        self.is_leaving = False
-        self.idle_since = time.monotonic()
-        return attempt
-
-
-class WorkerPool:
-    """A worker on a device that is set aside stays there idle, so that Ray puts no other there."""
-
-    def __init__(self, faults: FaultTracker) -> None:
-        self.faults = faults
-        self.all: list[Worker] = []
-
-    def add(self) -> Worker:
-        self.all.append(Worker())
-        return self.all[-1]
-
-    @property
-    def busy(self) -> int:
-        return sum(worker.attempt is not None for worker in self.all)
-
-    @property
-    def starting(self) -> int:
-        return sum(worker.device_id is None for worker in self.all)
-
-    def is_still(self) -> bool:
-        """Whether no worker is about to answer."""
-        long_ago = time.monotonic() - START_SECONDS
-        return all(
-            worker.is_idle or (worker.device_id is None and worker.began < long_ago)
-            for worker in self.all
-        )
-
-    def free(self) -> list[Worker]:
-        """Those that can take a job. The last to have worked comes first, so that others leave."""
-        closed = {
-            worker.device_id for worker in self.all if worker.attempt and worker.attempt.alone
-        }
-        closed.update(self.faults.set_aside)
-        idle = [worker for worker in self.all if worker.is_idle and worker.device_id not in closed]
-        return sorted(idle, key=lambda worker: -worker.idle_since)
-
-    def unwanted(self, slots: Slots) -> Worker | None:
-        long_ago = time.monotonic() - IDLE_SECONDS
-        for worker in self.all:
-            if not (worker.device_id and worker.is_idle):
-                continue
-            if worker.device_id in self.faults.set_aside:
-                if worker.device_id.node not in slots.devices:
-                    return worker  # its node has gone
-            elif worker.has_cuda_error or (worker.idle_since < long_ago and self.busy):
-                return worker
-        return None
-
-    def is_in_use(self, device_id: DeviceId) -> bool:
-        return any(worker.attempt and worker.device_id == device_id for worker in self.all)
-
-    def to_empty(self, retries: Sequence[Attempt]) -> set[DeviceId]:
-        """The GPUs that take no new job, one for each retry that needs a GPU to itself."""
-        wanted = sum(attempt.alone for attempt in retries)
-        if not wanted:
-            return set()
-        jobs: Counter[DeviceId] = Counter()
-        for worker in self.all:
-            if worker.device_id and worker.device_id not in self.faults.set_aside:
-                jobs[worker.device_id] += worker.attempt is not None
-        return set(sorted(jobs, key=lambda device_id: (jobs[device_id], str(device_id)))[:wanted])
-
-    def distance(self, attempt: Attempt, worker: Worker) -> Distance:
-        assert worker.device_id
-        tried = self.faults.tried(attempt.fit)
-        if worker.device_id in tried:
-            return Distance.SAME_DEVICE
-        on_tried_node = any(device_id.node == worker.device_id.node for device_id in tried)
-        return Distance.SAME_NODE if on_tried_node else Distance.OTHER_NODE
-
-    def farthest(self, attempt: Attempt, slots: Slots) -> Distance:
-        """The best that the cluster has for this retry, which is worth waiting for."""
-        tried = self.faults.tried(attempt.fit)
-        nodes = self._nodes_with_devices(slots, besides=tried)
-        if nodes - {device_id.node for device_id in tried}:
-            return Distance.OTHER_NODE
-        return Distance.SAME_NODE if nodes else Distance.SAME_DEVICE
-
-    def can_grow(self, slots: Slots) -> bool:
-        """With no node at all, one worker waits for the first."""
-        has_slot = len(self.all) < max(1, slots.slots)
-        is_allowed = self.busy + self.starting < max(1, slots.at_once)
-        return has_slot and is_allowed and not self.has_no_device(slots)
-
-    def has_no_device(self, slots: Slots) -> bool:
-        is_all_known = bool(slots.devices) and not slots.autoscale
-        return is_all_known and not self._nodes_with_devices(slots, besides=set())
-
-    def fills(self, slots: Slots) -> bool:
-        """Whether workers hold all the slots."""
-        return 0 < slots.slots <= sum(worker.device_id is not None for worker in self.all)
-
-    def _nodes_with_devices(self, slots: Slots, besides: set[DeviceId]) -> set[str]:
-        ruled_out = Counter(device_id.node for device_id in besides | self.faults.set_aside.keys())
-        return {node for node, count in slots.devices.items() if count > ruled_out[node]}
-
-
-class Move(NamedTuple):
-    worker: Worker
-    order: Order
-
-
 @dataclass
 class Scheduler:
     plan: Plan
-    slots: Slots
-    shares_gpus: bool
-    on_set_aside: Callable[[DeviceId, str], None]
-    faults: FaultTracker = field(default_factory=FaultTracker)
-    retries: list[Attempt] = field(default_factory=list)
-    failed_starts: int = 0
+    capacity: Capacity
+    cluster: Cluster
+    needs: Callable[[Job], Resources]
+    say: Callable[[str], None]
 
     def __post_init__(self) -> None:
-        self.pool = WorkerPool(self.faults)
-        self._announced: set[DeviceId] = set()
+        self.faults = FaultTracker()
+        self.trials: dict[str, Trial] = {}  # by Tune's id
+        self.retries: list[Trial] = []  # jobs that wait for a new trial
+        self.sizes: list[Resources] = []  # that its jobs have asked for
+        self.failed_starts = 0
+        self._began: dict[str, float] = {}  # by process
+        self._idle: dict[str, tuple[Ready, Resources, float]] = {}  # by process, with since when
+        self._grant = Grant(None)
+        self._asked: tuple[object, float] = (None, 0)
 
-    def _is_idle(self) -> bool:
-        running = (worker.attempt for worker in self.pool.all if worker.attempt)
-        return not self.retries and all(self.plan.is_needless(each.job) for each in running)
+    @property
+    def _active(self) -> list[Trial]:
+        return [trial for trial in self.trials.values() if not trial.is_held]
+
+    def _has_nothing_running(self) -> bool:
+        return all(self.plan.is_needless(trial.job) for trial in self._active)
 
     def is_done(self) -> bool:
-        return self._is_idle() and self.plan.is_finished
+        return self.plan.is_drained and not self.retries and self._has_nothing_running()
 
-    def next_move(self) -> Move | None:
-        """Raises if no device is left to train on."""
-        self._settle_faults()
-        if self._is_idle():
-            self.plan.refill()
-        if self.is_done():
+    def next_trial(self, trial_id: str) -> Trial | None:
+        """The job to start now, if there is one and the study may have a slot for it."""
+        plan = self.plan
+        offered: dict[Resources, Trial] = {}
+        for retry in self.retries:
+            placement = self._placement(retry)
+            if placement and self._has_room(placement.nodes, retry.resources):
+                offered.setdefault(
+                    retry.resources, Trial(retry.job, retry.resources, placement.nodes)
+                )
+        if not (offered or plan.has_job() or plan.is_drained):
+            if not self._has_nothing_running() and self._ask(self.sizes) is None:
+                return None
+            plan.refill()  # only with a slot for it, so that a search samples as late as it can
+        for job in () if offered else plan.waiting_jobs():
+            if (need := self.needs(job)) not in offered:
+                offered[need] = Trial(job, need)
+        granted = self._ask(list(offered))
+        if granted is None:
             return None
-        move = self._release_worker()
-        if move is None and self.pool.busy < max(1, self.slots.at_once):
-            move = self._try_again() or self._take_new_job()
-        if move is None and self.pool.is_still():
-            return self._break_deadlock()
-        return move
+
+        trial = self.trials[trial_id] = offered[granted]
+        if retries := [retry for retry in self.retries if retry.job is trial.job]:
+            self.retries.remove(retries[0])
+        else:
+            plan.take(trial.job)
+        if granted not in self.sizes:
+            self.sizes.append(granted)
+            precision = trial.job.specs[0].precision
+            at_once = self.capacity.at_once(granted)
+            self.say(f"Running {at_once} at a time, each on {granted}, in {precision}.")
+        return trial
+
+    def _has_room(self, nodes: frozenset[str], need: Resources, own: int = 0) -> bool:
+        """Until these nodes have, a trial for them would only keep other jobs from free slots.
+
+        `own` is 1 if there is such a trial already.
+        """
+        rest = {node.id: node for node in self.capacity.nodes if node.id in nodes}
+        coming = 0
+        for trial in self.trials.values() if rest else ():
+            if trial.worker is None:
+                coming += not nodes.isdisjoint(trial.nodes)
+            elif node := rest.get(trial.worker.device_id.node):
+                cpus, gpus = trial.resources
+                rest[node.id] = replace(node, cpus=node.cpus - cpus, gpus=node.gpus - gpus)
+        return not nodes or sum(node.slots(need) for node in rest.values()) > coming - own
+
+    def _ask(self, needs: list[Resources]) -> Resources | None:
+        held = [trial.resources for trial in self.trials.values()]
+        needs = [need for need in needs if held.count(need) < self.capacity.slots(need)]
+        claim = Claim(
+            label=f"{self.plan.study.name} ({self.plan.study.owner})",
+            cluster=self.capacity.total,
+            held=total_of(held),
+            unplaced=total_of(trial.resources for trial in self._unplaced()),
+            needs=needs,
+        )
+        last_claim, asked_at = self._asked
+        if claim != last_claim or time.time() - asked_at > ASK_SECONDS:
+            self._grant = self.cluster.ask(claim)
+            self._asked = (claim, time.time())
+        return self._grant.need
+
+    def _unplaced(self) -> list[Trial]:
+        long_ago = time.time() - START_SECONDS
+        return [trial for trial in self._active if not trial.worker and trial.since < long_ago]
+
+    def _placement(self, trial: Trial) -> Placement | None:
+        return self.faults.placement(trial.fit, self.capacity.devices(trial.resources))
+
+    def tick(self) -> None:
+        """To be called often. Raises if the study cannot go on."""
+        if time.time() - self._asked[1] > 4 * ASK_SECONDS:  # --parallel keeps Tune from asking
+            self._ask([])
+        self._settle_faults()
+        self._release_idle_workers()
+        running = [
+            RunningJob(trial=trial.job.run, device=str(trial.worker.device_id), since=trial.since)
+            for trial in self._active
+            if trial.worker
+        ]
+        used = total_of(trial.resources for trial in self._active if trial.worker)
+        waiting_for = None if running else self._waiting_for()
+        if waiting_for and waiting_for != self.plan.activity.waiting_for:
+            self.say(f"Waiting for {waiting_for}.")
+        self.plan.note_activity(running, *used, waiting_for)
+
+    def _waiting_for(self) -> str | None:
+        if unplaced := self._unplaced():
+            need = unplaced[0].resources
+            return f"Ray to place a worker on {need}, which other programs may hold"
+        if self._active:
+            return None
+        if self._grant.others:
+            others = ", ".join(self._grant.others)
+            return f"{self._grant.lacking}, which it shares with {others}; it gets the next free"
+        return None if self.capacity.slots(self.capacity.largest) else "a node"
+
+    def _release_idle_workers(self) -> None:
+        patience = 2 * ASK_SECONDS if self._grant.is_awaited else IDLE_SECONDS
+        coming = {trial.resources for trial in self._active if not trial.worker}
+        for process, (worker, resources, since) in list(self._idle.items()):
+            if time.time() - since > patience and resources not in coming:
+                del self._idle[process]
+                self.cluster.release(worker)
 
     def _settle_faults(self) -> None:
-        for attempt in list(self.retries):
-            if self.plan.runs[attempt.job.run].ended:
-                self.retries.remove(attempt)
-                self.plan.withdraw(attempt.job)
-            elif cause := self.faults.verdict(attempt.fit):
-                self._fail_recipe(attempt, cause)
-        for device_id, cause in self.faults.set_aside.items():
-            if device_id not in self._announced:
-                self._announced.add(device_id)
-                self.on_set_aside(device_id, cause)
+        for retry in list(self.retries):
+            if self._has_ended(retry):
+                self.retries.remove(retry)
+        for trial_id, trial in list(self.trials.items()):
+            if trial.is_held and not self._must_hold(trial):
+                self._end(trial_id)
+                self.cluster.end_trial(trial_id)
+            elif trial.nodes and not trial.worker and not self._may_run_on_its_nodes(trial):
+                self.retries.append(self._end(trial_id))
+                self.cluster.end_trial(trial_id)
+        self._check_devices()
+        is_stuck = not any(map(self._placement, self.retries)) and not self._active
+        if self.retries and is_stuck and self.plan.is_drained:
+            self._give_up()
 
-    def _fail_recipe(self, attempt: Attempt, cause: str) -> None:
-        self.retries.remove(attempt)
-        self.faults.clear_devices(attempt.job.run)
-        self.plan.fail(attempt.job, cause)
-
-    def _release_worker(self) -> Move | None:
-        if worker := self.pool.unwanted(self.slots):
-            worker.is_leaving = True
-            return Move(worker, "leave")
-        return None
-
-    def _try_again(self) -> Move | None:
-        pool = self.pool
-        free = pool.free() if self.retries else []
-        unplaced = 0
-        for attempt in self.retries:
-            farthest = pool.farthest(attempt, self.slots)
-            far = [each for each in free if pool.distance(attempt, each) >= farthest]
-            for worker in self._eligible(attempt, far):
-                return self._retry(attempt, worker)
-            unplaced += not far
-        if pool.starting < unplaced and pool.can_grow(self.slots):
-            return Move(pool.add(), "start")
-        return None
-
-    def _take_new_job(self) -> Move | None:
-        """The plan is asked only when a job could run, so that it samples as late as it can."""
-        pool = self.pool
-        emptying = pool.to_empty(self.retries)
-        free = [worker for worker in pool.free() if worker.device_id not in emptying]
-        if not (free or pool.can_grow(self.slots)):
-            return None
-        self.plan.refill()
-        if not self.plan.has_job():
-            return None
-        if free:
-            return self._give(Attempt(self.plan.take()), free[0])
-        if not pool.starting or pool.busy + pool.starting < self.plan.width():
-            return Move(pool.add(), "start")
-        return None
-
-    def _eligible(self, attempt: Attempt, free: list[Worker]) -> Iterator[Worker]:
-        for worker in free:
-            assert worker.device_id
-            is_disturbed = attempt.alone and self.pool.is_in_use(worker.device_id)
-            if self.faults.may_try(attempt.fit, worker.device_id) and not is_disturbed:
-                yield worker
-
-    def _retry(self, attempt: Attempt, worker: Worker) -> Move:
-        self.retries.remove(attempt)
-        return self._give(attempt, worker)
-
-    def _give(self, attempt: Attempt, worker: Worker) -> Move:
-        worker.attempt = attempt
-        return Move(worker, attempt.job)
-
-    def _break_deadlock(self) -> Move | None:
-        """Nothing runs or starts, so no more evidence will come."""
-        pool = self.pool
-        free = pool.free()
-        if not free:
-            if pool.has_no_device(self.slots) or pool.fills(self.slots):
-                raise self._no_device_left()
-            return None  # others hold the remaining devices for now
-        for attempt in self.retries:
-            if eligible := list(self._eligible(attempt, free)):
-                best = max(eligible, key=lambda worker: pool.distance(attempt, worker))
-                return self._retry(attempt, best)
-        if not self.retries:
-            return None
-        attempt = self.retries[0]
-        cause = self.faults.last_cause(attempt.fit)
-        if not self.faults.worked and len({each.job.run for each in self.retries}) > 1:
-            raise InputError(f"Every trial broke on every device that it tried: {cause}. {_LATER}")
-        self._fail_recipe(attempt, cause)
-        return None
-
-    def _no_device_left(self) -> InputError:
-        device_ids = list(self.faults.set_aside)
-        cause = self.faults.set_aside[device_ids[-1]].rstrip(".")
-        others = f" `somnobench status {self.plan.study.name}` names all." if device_ids[1:] else ""
-        return InputError(
-            f"No device is left to train on. {device_ids[-1]}: {cause}.{others} {_LATER}"
-        )
-
-    def on_result(self, worker: Worker, answer: Answer) -> bool:
-        """Says whether the worker should go on to the next fit of its job."""
-        attempt = worker.rest()
-        if isinstance(answer, Ready):
-            self._on_ready(worker, answer, attempt)
+    def _may_run_on_its_nodes(self, trial: Trial) -> bool:
+        placement = self._placement(trial)
+        if placement is None or trial.nodes.isdisjoint(placement.nodes or trial.nodes):
             return False
-        assert attempt and worker.device_id
-        job = attempt.job
-        if isinstance(answer, FitFailed):
-            self._failed(worker, attempt, answer)
+        return self._has_room(trial.nodes, trial.resources, own=1)
+
+    def _must_hold(self, held: Trial) -> bool:
+        """On a device that is set aside, to the end. Elsewhere, until its job has found a place."""
+        assert held.worker
+        if held.worker.device_id in self.faults.set_aside:
+            return True
+        unplaced = [*self.retries, *(trial for trial in self._active if not trial.worker)]
+        placements = (self._placement(trial) for trial in unplaced if trial.job is held.job)
+        return any(each and held.worker.device_id in each.avoided for each in placements)
+
+    def _has_ended(self, trial: Trial) -> bool:
+        """Ends a job whose run has ended meanwhile, or whose recipe is found to be at fault."""
+        if self.plan.runs[trial.job.run].ended:
+            self.plan.withdraw(trial.job)
+        elif cause := self.faults.verdict(trial.fit):
+            self._fail(trial, cause)
+        else:
             return False
-        self.faults.finished(attempt.fit, worker.device_id)
-        if isinstance(answer, FitStopped):
-            self.plan.give_up(job, answer.passes, answer.shortfall)
-            return False
-        assert isinstance(answer, FitDone)
-        if not self.plan.report(job, answer.key):
-            return False
-        rest = replace(attempt, job=replace(job, specs=job.specs[1:]))
-        if worker.device_id in self.faults.set_aside:
-            self.retries.append(rest)
-            return False
-        worker.attempt = rest
         return True
 
-    def _on_ready(self, worker: Worker, ready: Ready, attempt: Attempt | None) -> None:
-        self.failed_starts = 0
-        worker.device_id = ready.device_id
-        if ready.problem:
-            self.faults.set_aside.setdefault(ready.device_id, ready.problem)
-        if attempt:  # a new process has come in place of the one that it was meant for
-            self.retries.append(attempt)
+    def _fail(self, trial: Trial, cause: str) -> None:
+        self.faults.clear_devices(trial.job.run)
+        self.plan.fail(trial.job, cause)
 
-    def _failed(self, worker: Worker, attempt: Attempt, failure: FitFailed) -> None:
-        log.error("%s failed on %s\n%s", attempt.job.run, worker.device_id, failure.traceback)
+    def _give_up(self) -> None:
+        """Nothing runs, so no more evidence will come."""
+        cause = self.faults.last_cause(self.retries[0].fit)
+        if not self.faults.worked and len({retry.job.run for retry in self.retries}) > 1:
+            raise InputError(f"Every trial broke on every device that it tried: {cause}. {_LATER}")
+        self._fail(self.retries.pop(0), cause)
+
+    def _check_devices(self) -> None:
+        study, set_aside = self.plan.study, self.faults.set_aside
+        for device_id, cause in set_aside.items():
+            if str(device_id) not in study.set_aside:
+                self.say(f"Set aside {device_id}: {cause}")
+                study.set_aside[str(device_id)] = cause
+                self.plan.on_study_change()
+        if not set_aside or self.capacity.autoscale:
+            return
+        for trial in (*self.retries, *self._active):
+            devices = self.capacity.devices(trial.resources)
+            lost = [
+                each
+                for each in set_aside
+                if each.node in devices and (each.gpu is None) == (not trial.resources.gpus)
+            ]
+            if len(lost) >= sum(devices.values()) > 0:
+                cause = set_aside[lost[-1]].rstrip(".")
+                others = f" `somnobench status {study.name}` names all." if lost[1:] else ""
+                raise InputError(
+                    f"No device is left to train on. {lost[-1]}: {cause}.{others} {_LATER}"
+                )
+
+    def on_result(self, trial_id: str, answer: Answer) -> Decision:
+        trial = self.trials[trial_id]
+        if isinstance(answer, Ready):
+            decision = self._on_ready(trial, answer)
+        elif isinstance(answer, FitFailed):
+            decision = self._on_failure(trial, answer)
+        elif isinstance(answer, FitStopped):
+            self._on_success(trial)
+            self.plan.give_up(trial.job, answer.passes, answer.shortfall)
+            decision = Decision.STOP
+        elif answer.key != trial.fit:  # a restarted trial goes over its stored fits
+            decision = Decision.CONTINUE
+        else:
+            self._on_success(trial)
+            decision = Decision.STOP
+            if self.plan.report(trial.job, answer.key):
+                trial.job = replace(trial.job, specs=trial.job.specs[1:])
+                decision = self._hold_if_set_aside(trial)
+        if decision is Decision.STOP:
+            self._end(trial_id)
+        return decision
+
+    def _end(self, trial_id: str) -> Trial:
+        trial = self.trials.pop(trial_id)
+        if trial.worker:
+            self._idle[trial.worker.process] = (trial.worker, trial.resources, time.time())
+        return trial
+
+    def _on_ready(self, trial: Trial, worker: Ready) -> Decision:
+        """Ray chooses the GPU, so a trial that is on the wrong one hands its job to another."""
+        self.failed_starts = 0
+        self._began.setdefault(worker.process, trial.since)
+        trial.worker, trial.since = worker, time.time()
+        self._idle.pop(worker.process, None)
+        if worker.problem:
+            self.faults.set_aside.setdefault(worker.device_id, worker.problem)
+        if self._hold_if_set_aside(trial) is Decision.HOLD:
+            return Decision.HOLD
+        if self._has_ended(trial):
+            return Decision.STOP
+        placement = self._placement(trial)
+        if placement is None or (placement.nodes and worker.device_id.node not in placement.nodes):
+            self.retries.append(trial)
+            return Decision.STOP
+        # Only one job holds GPUs at a time, since two could each hold the one that the other wants.
+        others = (each for each in self.trials.values() if each.job is not trial.job)
+        if worker.device_id not in placement.avoided or any(map(self._holds_for_now, others)):
+            return Decision.CONTINUE
+        return self._hold(trial)
+
+    def _holds_for_now(self, trial: Trial) -> bool:
+        worker = trial.worker
+        return trial.is_held and bool(worker and worker.device_id not in self.faults.set_aside)
+
+    def _hold_if_set_aside(self, trial: Trial) -> Decision:
+        assert trial.worker
+        is_set_aside = trial.worker.device_id in self.faults.set_aside
+        return self._hold(trial) if is_set_aside else Decision.CONTINUE
+
+    def _hold(self, trial: Trial) -> Decision:
+        self.retries.append(Trial(trial.job, trial.resources))
+        trial.is_held = True
+        return Decision.HOLD
+
+    def _on_success(self, trial: Trial) -> None:
+        assert trial.worker
+        self.faults.finished(trial.fit, trial.worker.device_id)
+
+    def _on_failure(self, trial: Trial, failure: FitFailed) -> Decision:
+        assert trial.worker
+        log.error("%s failed on %s\n%s", trial.job.run, trial.worker.device_id, failure.traceback)
         if failure.fatal:
             raise StorageError(failure.cause)
-        lacks_memory = failure.suspect is Suspect.MEMORY
-        if lacks_memory and self.shares_gpus and not attempt.alone:
-            self.retries.append(replace(attempt, alone=True))
-        elif lacks_memory and failure.crowded:
-            cause = f"Other processes hold most of its memory. {failure.cause}"
-            self._suspend(worker, attempt, cause, Suspect.DEVICE)
-        elif lacks_memory or failure.suspect is None:
-            self.plan.fail(attempt.job, failure.cause)
-        else:
-            self._suspend(worker, attempt, failure.cause, failure.suspect)
+        cause, suspect = failure.cause, failure.suspect
+        if suspect is Suspect.MEMORY and 0 < trial.resources.gpus < 1:
+            self.retries.append(Trial(trial.job, trial.resources._replace(gpus=1)))
+            return Decision.STOP
+        if suspect is Suspect.MEMORY and failure.crowded:
+            cause, suspect = f"Other processes hold most of its memory. {cause}", Suspect.DEVICE
+        if suspect is None or suspect is Suspect.MEMORY:
+            self.plan.fail(trial.job, cause)
+            return Decision.STOP
+        self._add_fault(trial, cause, suspect)
+        return Decision.CONTINUE  # at which the worker exits, and Tune restarts the trial
 
-    def _suspend(
-        self, worker: Worker, attempt: Attempt, cause: str, suspect: Suspect, died: bool = False
+    def _add_fault(
+        self, trial: Trial, cause: str, suspect: Suspect, death: Death | None = None
     ) -> None:
-        """Keeps the job for another try, while it is found out whose fault this was."""
-        assert worker.device_id
-        worker.has_cuda_error = True
-        fault = Fault(worker.device_id, attempt.job.run, attempt.fit, cause, suspect, is_death=died)
-        self.faults.add(fault, worker.began)
-        self.retries.append(attempt)
+        assert trial.worker
+        fault = Fault(trial.worker.device_id, trial.job.run, trial.fit, cause, suspect)
+        if death:
+            fault.is_death, fault.has_hung = True, death.has_hung
+        self.faults.add(fault, self._began.pop(trial.worker.process))
+        trial.worker, trial.since = None, time.time()
 
-    def on_worker_exit(self, worker: Worker, job_started: bool) -> None:
-        """Its process has ended. Without `had_order`, it did so before its last order came."""
-        self.pool.all.remove(worker)
-        if worker.attempt and job_started:
-            self._suspend(worker, worker.attempt, "Its workers die", Suspect.EITHER, died=True)
-        elif worker.attempt:
-            self.retries.append(worker.attempt)
-        elif worker.device_id is None:
+    def on_worker_exit(self, trial_id: str, death: Death, is_restarted: bool) -> None:
+        trial = self.trials[trial_id]
+        if trial.is_held:
+            del self.trials[trial_id]
+            if is_restarted:
+                self.cluster.end_trial(trial_id)
+            return
+        if trial.worker:
+            self._add_fault(trial, death.cause or NO_WORD, Suspect.EITHER, death)
+        else:
             self.failed_starts += 1
-            if self.failed_starts >= FAILED_STARTS * max(1, self.slots.at_once):
-                raise InputError(
-                    f"{self.failed_starts} workers in a row died as they started. "
-                    f"Their nodes may lack memory. {_LATER}"
-                )
+        if self.failed_starts > FAILED_STARTS * max(1, self.capacity.at_once(trial.resources)):
+            raise InputError(
+                f"{self.failed_starts} workers in a row died as they started. "
+                f"Their nodes may lack memory. {_LATER}"
+            )
+        if not is_restarted:
+            self.retries.append(self._end(trial_id))

@@ -16,13 +16,17 @@ from somnobench.training.spec import FitSpec
 
 
 def train(
-    spec: FitSpec, storage: Storage, device: torch.device, stop_threshold: float | None
+    spec: FitSpec,
+    storage: Storage,
+    device: torch.device,
+    stop_threshold: float | None,
+    shares_gpu: bool = False,
 ) -> FitDone | FitStopped | FitFailed:
     try:
-        return FitDone(run_fit(spec, storage, device, stop_threshold).key)
+        return FitDone(run_fit(spec, storage, device, stop_threshold, shares_gpu).key)
     except OutOfRace as stop:
         return FitStopped(passes=stop.passes, shortfall=stop.shortfall)
-    except Exception as error:
+    except (Exception, SystemExit) as error:  # the latter from a network's own `sys.exit`
         return failure(error, storage, device)
     finally:
         if device.type == "cuda":
@@ -30,7 +34,7 @@ def train(
                 torch.cuda.empty_cache()  # other workers may share this GPU
 
 
-def failure(error: Exception, storage: Storage, device: torch.device) -> FitFailed:
+def failure(error: BaseException, storage: Storage, device: torch.device) -> FitFailed:
     suspect = None
     if isinstance(error, StorageError):
         cause = str(error)

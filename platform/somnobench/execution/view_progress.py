@@ -12,7 +12,7 @@ from threading import Lock
 from ray import tune
 
 from somnobench.errors import StorageError
-from somnobench.execution.capacity import Capacity, live_nodes
+from somnobench.execution.capacity import Capacity
 from somnobench.storage import Storage, digest
 from somnobench.training.view_cache import ViewProgress
 from somnobench_dashboards.wording import plural
@@ -26,8 +26,8 @@ MOST_THREADS = 16  # each holds a night in memory
 def view_threads(capacity: Capacity) -> int:
     """A worker's share of its node's CPUs. Beside GPUs, that is more than it trains with."""
     shares = []
-    for node in live_nodes():
-        if workers := min(node.slots(capacity.cpus, capacity.gpus), capacity.slots):
+    for node in capacity.nodes:
+        if workers := min(node.slots(capacity.largest), capacity.at_once(capacity.largest)):
             shares.append(int(node.cpus // workers))
     return min(MOST_THREADS, min(shares, default=capacity.cpus))
 

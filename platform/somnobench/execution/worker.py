@@ -7,6 +7,8 @@ with collector_paused():
     import os
     import platform
     from dataclasses import replace
+    from pathlib import Path
+    from typing import Any
 
     import ray
     import torch
@@ -19,8 +21,9 @@ with collector_paused():
         CHECKPOINT_VARIABLE,
         Answer,
         DeviceId,
+        FitFailed,
         Ready,
-        WorkerConfig,
+        WorkerSettings,
     )
     from somnobench.execution.training import failure, train
     from somnobench.execution.view_progress import ViewNotes
@@ -31,61 +34,96 @@ with collector_paused():
     from somnobench.training.stored import await_inputs
     from somnobench.training.torch_fixes import spare_the_compiler
     from somnobench.training.view_cache import Builder, building_with
+    from somnobench.training.watchdog import Watchdog
+
+Config = dict[str, Any]
 
 
 class FitWorker(tune.Trainable):
-    """Each step is one fit of a job. It lives on from job to job, with its imports and views."""
+    """A trial's first step says where it is, and each later one is a fit of its job.
 
-    def setup(self, config: WorkerConfig) -> None:
+    The process lives on from trial to trial, with its imports and views.
+    """
+
+    @classmethod
+    def default_resource_request(cls, config: Config) -> tune.PlacementGroupFactory | None:
+        if "job" not in config:  # Tune also asks before there is any trial
+            return None
+        bundles = [{"CPU": config["cpus"], "GPU": config["gpus"]}]
+        if not config["nodes"]:
+            return tune.PlacementGroupFactory(bundles)
+        nodes = {"ray.io/node-id": f"in({config['nodes']})"}
+        return tune.PlacementGroupFactory(bundles, bundle_label_selector=[nodes])
+
+    def setup(self, config: Config) -> None:
         gc.freeze()  # the libraries' objects stay, so no collection need look at them
+        settings: WorkerSettings = config["worker"]
         tune_process(config["cpus"])
         spare_the_compiler()
-        gpus = ray.get_gpu_ids()
-        self.device_id = DeviceId(
-            node=ray.get_runtime_context().get_node_id(),
-            hostname=platform.node(),
-            gpu=str(gpus[0]) if gpus else None,
-        )
+        context, gpus = ray.get_runtime_context(), ray.get_gpu_ids()
+        device_id = DeviceId(context.get_node_id(), platform.node(), str(gpus[0]) if gpus else None)
         self.device = torch.device("cuda" if gpus and not gpu.gpus_are_logical() else "cpu")
-        node = self.device_id.node[:8]
+        node = device_id.node[:8]
         os.environ["SOMNOBENCH_NODE"] = node + "".join(f" gpu{number}" for number in gpus)
-        if config["checkpoint_seconds"]:
-            os.environ[CHECKPOINT_VARIABLE] = config["checkpoint_seconds"]
+        os.environ[CHECKPOINT_VARIABLE] = str(settings.checkpoint_seconds)
         # A node that joined after the study began has not been checked yet.
-        storage = config["storage"]
-        sees_storage = storage.appears("datasets")
-        if faults := faults_of(own_version(), config["version"], storage, sees_storage):
+        storage = settings.storage
+        if faults := faults_of(
+            own_version(), settings.version, storage, storage.appears("datasets")
+        ):
             raise StorageError(f"The node {platform.node()} ({node}) {faults}")
-        self.store = storage if config["embedded"] else replace(storage, cache=node_cache())
-        self.settings = config
-        self.is_new = True
+        self.store = storage if settings.embedded else replace(storage, cache=node_cache())
+        self.settings = settings
+        self.shares_gpu = 0 < config["gpus"] < 1
+        stack_file = Path(self.logdir, f"stack-{os.getpid()}.txt")
+        self.watchdog = Watchdog(stack_file, settings.stall_seconds)
+        self.ready = Ready(
+            device_id,
+            process=str(context.get_actor_id()),
+            problem=self._ready_gpu(config["gpus"]),
+            stack_file=str(stack_file),
+            placement_group=ray.util.get_current_placement_group(),
+        )
+        self.must_exit = False
         self.reset_config(config)
 
-    def reset_config(self, new_config: WorkerConfig) -> bool:
-        self.order = new_config["order"]
+    def _ready_gpu(self, share: float) -> str | None:
+        """Keeps to its share of the GPU's memory. Returns why it cannot train there, if so."""
+        if self.device.type != "cuda":
+            return None
+        problem = gpu.why_unusable() or gpu.why_broken(self.device)
+        if not problem and self.shares_gpu:
+            torch.cuda.set_per_process_memory_fraction(float(share))
+        return problem
+
+    def reset_config(self, new_config: Config) -> bool:
+        self.job: Job = new_config["job"]
+        self.title = f"{new_config['study']}/{new_config['run']}"
+        self.steps = 0
         return True
 
     def step(self) -> dict[str, Answer]:
-        if self.is_new:
-            self.is_new = False
-            return {"answer": Ready(self.device_id, self._problem())}
-        if not isinstance(self.order, Job):
-            os._exit(0)  # at once, since a broken CUDA context can hang an orderly exit
-        spec = self.order.specs[self.iteration]
-        return {"answer": self._train(spec, self.order.stop_thresholds.get(spec.key))}
-
-    def _problem(self) -> str | None:
-        if self.device.type != "cuda":
-            return None
-        return gpu.why_unusable() or gpu.why_broken(self.device)
+        if self.must_exit:
+            os._exit(1)  # at once, since a broken CUDA context can hang an orderly exit
+        self.steps += 1
+        if self.steps == 1:
+            return {"answer": self.ready}
+        spec = self.job.specs[self.steps - 2]
+        print(f"{self.title}: fold {spec.fold + 1}, seed {spec.seed}")  # for the log and dashboard
+        answer = self._train(spec, self.job.stop_thresholds.get(spec.key))
+        if isinstance(answer, FitFailed) and answer.suspect:
+            self.must_exit = answer.suspect is not gpu.Suspect.MEMORY or (
+                answer.crowded and not self.shares_gpu
+            )
+        return {"answer": answer}
 
     def _train(self, spec: FitSpec, stop_threshold: float | None) -> Answer:
         """Tune would treat an exception as it treats a death, so errors are answers."""
-        notes = ViewNotes(self.store, self.settings["view_notes"])
         try:
-            if not self.settings["embedded"]:
+            if not self.settings.embedded:
                 await_inputs(self.store, spec)
         except Exception as error:
             return failure(error, self.store, self.device)
-        with building_with(Builder(self.settings["view_threads"], notes)):
-            return train(spec, self.store, self.device, stop_threshold)
+        notes = ViewNotes(self.store, self.settings.view_notes)
+        with building_with(Builder(self.settings.view_threads, notes)), self.watchdog.watching():
+            return train(spec, self.store, self.device, stop_threshold, self.shares_gpu)

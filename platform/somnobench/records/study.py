@@ -1,6 +1,5 @@
 """A study's stored record: what must stay the same when it is resumed, and how far it has come."""
 
-import time
 from contextlib import suppress
 from typing import Any, Literal
 
@@ -14,7 +13,7 @@ from somnobench.storage import Storage, digest, parse_record
 StudyKind = Literal["search", "bench", "ablate", "adapt", "reproduce"]
 
 
-FORECAST_FORMAT = 1
+ACTIVITY_FORMAT = 2
 _IN_EVERY_NAME = (
     "kind fingerprint protocol folds seeds split_seed passes metric channels precision settings"
 )
@@ -86,6 +85,8 @@ class Study(BaseModel):
     arguments: list[str] = []  # its models or its space, as they were typed
     snapshot: Snapshot = Field(default_factory=Snapshot)
     precision: str
+    cpu_precision: str | None = None  # of the fits that take no GPU, in a study where others do
+    owner: str = "unknown"  # the account that began it
     command: str
     versions: dict[str, str]
     created: float
@@ -99,6 +100,8 @@ class Study(BaseModel):
     baseline: str | None = None  # the full model of an ablation, or a search's published recipe
     floor: str | None = None
     set_aside: dict[str, str] = {}  # the cause, by device that its latest start stopped using
+    cpu_hours: float = 0  # that its trials have held, over all its starts, as is the next
+    gpu_hours: float = 0
     reused: int = 0  # the stored fits that its latest start took, and did not train
 
 
@@ -126,22 +129,34 @@ def load_studies(storage: Storage) -> list[Study]:
     return studies
 
 
-def _forecast_file(study: Study) -> str:
+class RunningJob(BaseModel):
+    trial: str  # the id of its run
+    device: str
+    since: float
+
+
+class Activity(BaseModel):
+    """What a running study is doing. Its driver stores that for `status` to show elsewhere."""
+
+    start: float  # the study's `updated`, which tells its starts apart
+    end: float | None = None  # by the pace so far, once this start has trained a fit
+    running: list[RunningJob] = []
+    waiting_for: str | None = None
+
+
+def _activity_file(study: Study) -> str:
     return f"studies/{study.name}/forecast.json"
 
 
-def save_forecast(storage: Storage, study: Study, seconds: float) -> None:
-    if study.state != "running":  # a promotion trains for a study that has ended
-        return
-    forecast = {"start": study.updated, "end": time.time() + seconds}
-    with suppress(InputError):  # the study's own writes report a storage that fails
-        storage.write_record(_forecast_file(study), forecast, FORECAST_FORMAT)
+def save_activity(storage: Storage, study: Study, activity: Activity) -> None:
+    if study.state == "running":  # a promotion trains for a study that has ended
+        with suppress(InputError):  # the study's own writes report a storage that fails
+            storage.write_record(_activity_file(study), activity.model_dump(), ACTIVITY_FORMAT)
 
 
-def seconds_left(storage: Storage, study: Study) -> float | None:
-    """None until the study's latest start has trained a fit."""
+def load_activity(storage: Storage, study: Study) -> Activity:
     with suppress(FileNotFoundError, InputError):
-        forecast = storage.read_record(_forecast_file(study), FORECAST_FORMAT)
-        if forecast["start"] == study.updated:
-            return max(0, forecast["end"] - time.time())
-    return None
+        activity = Activity(**storage.read_record(_activity_file(study), ACTIVITY_FORMAT))
+        if activity.start == study.updated:
+            return activity
+    return Activity(start=study.updated)

@@ -1,15 +1,17 @@
 """How far a study has come. It reads only stored records, so it answers while MLflow is away."""
 
+import time
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from somnobench.records.lock import is_running
 from somnobench.records.removal import check_not_removed
 from somnobench.records.run import Run, load_runs, outdated_note
-from somnobench.records.study import Study, load_study, seconds_left
-from somnobench.workspace import Workspace, WorkspaceLike, open_workspace
+from somnobench.records.stopping import stop_driver
+from somnobench.records.study import Activity, Study, load_activity, load_study
+from somnobench.workspace import Workspace, WorkspaceLike, check_name, open_workspace
 
 
 @dataclass(frozen=True)
@@ -30,7 +32,13 @@ class Status:
     command: str
     outdated: str | None = None  # which model was corrected since, and what a rerun would train
     set_aside: dict[str, str] = field(default_factory=dict)  # the cause, by device not in use
-    seconds_left: float | None = None  # by the pace so far, once a running study has trained a fit
+    seconds_left: float | None = None  # by the pace so far, unless that time has passed
+    owner: str = "unknown"
+    cpu_hours: float = 0
+    gpu_hours: float = 0
+    waiting_for: str | None = None  # while it runs and has no trial that does
+    # For each: `trial`, `device`, and its age in `seconds`. The oldest comes first.
+    running_trials: list[dict[str, Any]] = field(default_factory=list)
     reused: int = 0  # the stored fits that its latest start took, and did not train
 
     @property
@@ -84,12 +92,21 @@ def status(study: str, *, workspace: WorkspaceLike = None) -> Status:
     return status_of(home, load_study(home.storage, study), load_runs(home.storage, study))
 
 
+def stop(study: str, *, workspace: WorkspaceLike = None) -> Status:
+    """Ends a running study as Ctrl-C would, wherever it runs, and returns once it has ended."""
+    home = open_workspace(workspace)
+    stop_driver(home, check_name("study", study))
+    return status(study, workspace=home)
+
+
 def status_of(home: Workspace, record: Study, runs: Sequence[Run]) -> Status:
     state = record.state
     if state == "running" and not is_running(home, record.name):
         state = "stopped"
     counts = _count_candidates(record, runs) if record.kind == "search" else _count_fits(runs)
-    running = counts.running if state == "running" else 0
+    activity = load_activity(home.storage, record) if state == "running" else Activity(start=0)
+    running = counts.running if state == "running" and not activity.waiting_for else 0
+    now = time.time()
     begun = counts.finished + counts.pruned + counts.failed + running
     return Status(
         study=record.name,
@@ -106,6 +123,14 @@ def status_of(home: Workspace, record: Study, runs: Sequence[Run]) -> Status:
         command=record.command,
         outdated=outdated_note(runs),
         set_aside=record.set_aside,
-        seconds_left=seconds_left(home.storage, record) if state == "running" else None,
+        seconds_left=activity.end - now if activity.end and activity.end > now else None,
+        owner=record.owner,
+        cpu_hours=record.cpu_hours,
+        gpu_hours=record.gpu_hours,
+        waiting_for=activity.waiting_for,
+        running_trials=[
+            {"trial": job.trial, "device": job.device, "seconds": max(0, now - job.since)}
+            for job in sorted(activity.running, key=lambda job: job.since)
+        ],
         reused=record.reused,
     )

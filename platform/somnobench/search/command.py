@@ -7,6 +7,7 @@ from typing import Any
 
 from somnobench.data.dataset import Dataset, load_dataset
 from somnobench.errors import InputError
+from somnobench.execution.detach import detach
 from somnobench.execution.driver import run_study
 from somnobench.options import (
     RecipeChoices,
@@ -23,7 +24,7 @@ from somnobench.search.candidates import (
     best_recipes,
     find_initial_trials,
 )
-from somnobench.search.plan import SearchPlan
+from somnobench.search.plan import DEFAULT_TRIALS, SearchPlan
 from somnobench.search.racing import best_of
 from somnobench.search.space import Params, read_space
 from somnobench.search.trials import Trials
@@ -42,7 +43,6 @@ from somnobench.training.stored import load_fit
 from somnobench.workspace import Workspace, WorkspaceLike, open_workspace
 from somnobench_models.recipe import Recipe
 
-DEFAULT_TRIALS = 20
 _MOST_DRAWN = 200  # recipes, to see which views a dry run must count
 FLOOR_MODEL = "features-gbt"
 
@@ -62,6 +62,8 @@ def search(
     request = find_request(home.storage, "search", dataset, options, build)
     if options.dry_run:
         return StudyResult(request.name, preview=_preview(request))
+    if request.options.detach:
+        return StudyResult(request.name, preview=detach(home, request))
     study = run_study(home, request, lambda study: SearchPlan(home.storage, study, request))
     return search_result(home, study)
 
@@ -98,7 +100,7 @@ def _request(
         options=options,
         snapshot=snapshot,
         found=found,
-        trials=options.trials or (None if options.minutes else DEFAULT_TRIALS),
+        trials=options.trials or (None if options.minutes or options.gpu_hours else DEFAULT_TRIALS),
         minutes=options.minutes,
         ensemble=options.ensemble or (1 if wants_small else snapshot.ensemble),
         notes=notes + candidates.left_out + list(candidates.on_sources),
@@ -149,9 +151,10 @@ def _preview(request: SearchRequest) -> str:
         recipes.append(candidates.recipe(sample.params))
 
     if request.trials is None:
+        minutes, hours = request.minutes, request.options.gpu_hours
+        budget = f"{minutes:g} min" if minutes else f"{hours:g} GPU-hours"
         request.notes.append(
-            f"The budget is {request.minutes:g} min; "
-            f"the figures below are for {DEFAULT_TRIALS} trials."
+            f"The budget is {budget}; the figures below are for {DEFAULT_TRIALS} trials."
         )
     folds = list(request.searches.values())
     per_candidate = sum(len(each.splits) for each in folds) * definition.seeds

@@ -1,7 +1,6 @@
 """The plan of a search: candidates train fold after fold for as long as they may win."""
 
 import itertools
-import math
 from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -25,6 +24,7 @@ from somnobench.training.stored import Fit, find_fit, load_fit
 Outcome = Callable[[], object]  # records what became of one fit
 
 
+DEFAULT_TRIALS = 20
 GIVE_UP_AFTER = 5  # failed candidates, when none has got through a fit
 ASSUMED_BUDGET = 40  # sizes the sampler's random start when only time is limited
 
@@ -128,13 +128,9 @@ class SearchPlan(Plan):
             self.queue.append(folds_left.run_ahead())
         return bool(fold_queues)
 
-    def width(self) -> float:
-        width = super().width()
-        for name, runs in self.candidates.items():
-            if self._wants_more(name):
-                coming = (self.study.trials or math.inf) - len(runs)
-                width += coming * self._fits_per_candidate(name)
-        return width
+    def has_job(self) -> bool:
+        """A spent budget ends the sampling. The trials that run, and the winner, are finished."""
+        return bool(self.queue)
 
     def _fits_per_candidate(self, search: str) -> int:
         return len(self.request.searches[search].splits) * self.study.definition.seeds
@@ -152,6 +148,10 @@ class SearchPlan(Plan):
         minutes = self.request.minutes
         if minutes and runs and self.clock > 60 * minutes:
             return False
+        if self.has_spent_budget and runs:
+            return False
+        if not (self.study.trials or minutes or self.study.gpu_hours):  # no trial has taken a GPU
+            return len(runs) < DEFAULT_TRIALS
         return self.study.trials is None or len(runs) < self.study.trials
 
     def _is_published(self, sample: Sample) -> bool:

@@ -1,7 +1,6 @@
 """`--dry-run`: the folds, the number of fits, their disk, and their time as measured briefly."""
 
 import math
-import os
 import tempfile
 import time
 from collections import Counter
@@ -10,6 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
+import joblib
 import numpy as np
 import torch
 from rich import filesize
@@ -23,6 +23,7 @@ from somnobench.options import (
 from somnobench.storage import digest
 from somnobench.studies.protocols import Folds
 from somnobench.studies.request import Request
+from somnobench.studies.runs import gains_from_gpu
 from somnobench.training.device import as_worker, best_precision, pick_device
 from somnobench.training.nights import Night, Nights, epoch_shape, lay_out, view_key
 from somnobench.training.predictions import EPOCH_BYTES, MOST_EPOCHS
@@ -293,11 +294,11 @@ def _describe(folds: Folds) -> Iterator[str]:
         yield f"  fold {number}: {sizes}, scores {names}"
 
 
-def _slots(options: StudyOptions, device: torch.device) -> int:
-    if device.type == "cuda":
-        room = int(torch.cuda.device_count() / (options.gpus_per_trial or 1))
-    else:
-        room = (os.cpu_count() or 1) // options.cpus_per_trial
+def _slots(options: StudyOptions, device: torch.device, recipes: Sequence[Recipe]) -> int:
+    """At the least: a network is timed with the GPU to itself, though small ones may share it."""
+    room = joblib.cpu_count() // options.cpus_per_trial
+    if device.type == "cuda" and options.gpus_per_trial != 0 and any(map(gains_from_gpu, recipes)):
+        room = min(room, int(torch.cuda.device_count() / (options.gpus_per_trial or 1)))
     return options.parallel or max(1, room)
 
 
@@ -325,7 +326,7 @@ def _text(
     drawn: Sequence[Recipe] = (),
 ) -> str:
     device = pick_device()
-    slots = _slots(request.options, device)
+    slots = _slots(request.options, device, [each.recipe for each in runs])
     machine = f"{device.type}, {_precision(request.options)}"
     lines = [
         f"{request.name}: nothing is trained or stored in a dry run.",

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from somnobench.data.dataset import Dataset, load_dataset
 from somnobench.errors import InputError
 from somnobench.records.run import Run, State, load_runs, save_run
-from somnobench.records.study import Study
+from somnobench.records.study import Activity, RunningJob, Study, save_activity
 from somnobench.storage import Storage, digest
 from somnobench.studies.recipes import parameters_on
 from somnobench.studies.runs import summarise
@@ -19,6 +19,8 @@ from somnobench.training.blend import BlendSpec, save_blend
 from somnobench.training.spec import FitSpec
 from somnobench.training.stored import BLEND_PREFIX, Fit, await_fit, find_fit
 
+ACTIVITY_SECONDS = 1  # the least between two records of what runs
+HOURS_SECONDS = 30  # between the saves of the hours used
 Part = FitSpec | BlendSpec  # what scores a run on one fold with one seed
 
 
@@ -119,6 +121,13 @@ class Plan:
         self._lengths = Lengths(storage)
         self._is_sorted = True
         self._is_drained = False
+        self.gpu_budget: float | None = None  # in hours
+        self.activity = Activity(start=study.updated)
+        self.on_study_change: Callable[[], None] = lambda: None
+        self._published = self.activity.model_copy()
+        self._using = (0.0, 0.0)  # CPUs and GPUs
+        self._noted_at = self._hours_saved_at = time.monotonic()
+        self._published_at = -math.inf
         earlier_seconds = max((run.clock for run in self.runs.values()), default=0)
         self._began = time.monotonic() - earlier_seconds
 
@@ -147,31 +156,36 @@ class Plan:
     def fits_left(self) -> float:
         return sum(work.left for work in self.work.values())
 
-    def width(self) -> float:
-        """The most jobs that could run at once, with those that do."""
-        return sum(work.left for work in self.work.values())
-
     def refill(self) -> None:
         """Schedules work, such as the next trial, until a job waits or there is none for now."""
         while not self.queue and self.add_work():
             pass
-        self._is_drained = not self.queue
-
-    def has_job(self) -> bool:
-        return bool(self.queue)
+        self._is_drained = not self.has_job()
 
     @property
-    def is_finished(self) -> bool:
-        """Whether the last `refill` found nothing to do, and nothing has happened since."""
-        return self._is_drained and not self.queue
+    def has_spent_budget(self) -> bool:
+        return self.gpu_budget is not None and self.study.gpu_hours >= self.gpu_budget
 
-    def take(self) -> Job:
-        """The longest job, so that none is left to run alone at the end."""
+    def has_job(self) -> bool:
+        return bool(self.queue) and not self.has_spent_budget
+
+    @property
+    def is_drained(self) -> bool:
+        """Whether the last `refill` found nothing to start, and nothing has happened since."""
+        return self._is_drained and not self.has_job()
+
+    def waiting_jobs(self) -> Sequence[Job]:
+        """The longest first, so that none is left to run alone at the end."""
         if not self._is_sorted and len({job.run for job in self.queue}) > 1:
             self.queue = deque(sorted(self.queue, key=self._length, reverse=True))
         self._is_sorted = True
+        return self.queue if self.has_job() else ()
+
+    def take(self, job: Job | None = None) -> Job:
+        """One of `waiting_jobs`, by default the first."""
+        job = job or self.waiting_jobs()[0]
+        self.queue.remove(job)
         self._is_drained = False
-        job = self.queue.popleft()
         run = self.runs[job.run]
         run.state = "running"
         run.running += 1
@@ -288,6 +302,23 @@ class Plan:
         run = self.runs[job.run]
         run.running = max(0, run.running - 1)
         self.save(run)
+
+    def note_activity(
+        self, running: list[RunningJob], cpus: float, gpus: float, waiting_for: str | None = None
+    ) -> None:
+        """What runs from now on, and on how much. This counts the hours, and tells `status`."""
+        now = time.monotonic()
+        hours = (now - self._noted_at) / 3600
+        self.study.cpu_hours += hours * self._using[0]
+        self.study.gpu_hours += hours * self._using[1]
+        self._using, self._noted_at = (cpus, gpus), now
+        self.activity.running, self.activity.waiting_for = running, waiting_for
+        if self.activity != self._published and now - self._published_at >= ACTIVITY_SECONDS:
+            save_activity(self.storage, self.study, self.activity)
+            self._published, self._published_at = self.activity.model_copy(), now
+        if now - self._hours_saved_at > HOURS_SECONDS:
+            self._hours_saved_at = now
+            self.on_study_change()
 
     def save(self, run: Run) -> None:
         self._is_drained = False

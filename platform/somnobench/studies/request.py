@@ -1,5 +1,6 @@
 """A study as the user asked for it, and the stored study that it continues."""
 
+import getpass
 import json
 import time
 import uuid
@@ -50,7 +51,7 @@ class Request:
         words = [self.kind, *self.arguments, "--data", self.dataset.name]
         return self.options.changed(name=self.name).command(*words)
 
-    def draft(self, precision: str) -> Study:
+    def draft(self, precision: str, cpu_precision: str | None = None) -> Study:
         return Study(
             name=self.name,
             id=uuid.uuid4().hex,
@@ -60,6 +61,8 @@ class Request:
             arguments=self.arguments,
             snapshot=self.snapshot,
             precision=precision,
+            cpu_precision=cpu_precision,
+            owner=_account(),
             command=self.command,
             versions=library_versions(),
             created=time.time(),
@@ -79,6 +82,13 @@ class Request:
                 f"Give another --name (stored fits are reused), or resume it with: {study.command}"
             )
         return study
+
+
+def _account() -> str:
+    try:
+        return getpass.getuser()
+    except (KeyError, OSError):  # a container may run under a number that has no name
+        return "unknown"
 
 
 AnyRequest = TypeVar("AnyRequest", bound=Request)

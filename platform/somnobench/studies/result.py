@@ -16,7 +16,7 @@ class StudyResult:
     # Empty after a dry run, or if MLflow is away.
     leaderboard: pd.DataFrame = field(default_factory=pd.DataFrame)
     recipe_file: Path | None = None  # a search's best single recipe, in the form that `bench` takes
-    preview: str | None = None  # of a dry run
+    preview: str | None = None  # of a dry run; of a detached study, how to follow it
     # Of a search: how it stands to the floor and to the published recipe, in words.
     summary: tuple[str, ...] = ()
 

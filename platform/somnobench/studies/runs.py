@@ -16,6 +16,7 @@ from somnobench.storage import Storage
 from somnobench.studies.protocols import Folds
 from somnobench.training.spec import FitSpec, Source
 from somnobench.training.stored import Fit
+from somnobench_models.network import DirectLearner
 from somnobench_models.recipe import Recipe
 from somnobench_models.stages import N_STAGES
 
@@ -30,16 +31,22 @@ def source_of(dataset: Dataset, channels: Sequence[str] | None) -> Source:
     )
 
 
+def gains_from_gpu(recipe: Recipe) -> bool:
+    """Trees do not, nor do networks that take a few dozen features of each epoch."""
+    return recipe.view.kind != "features" and not issubclass(recipe.architecture, DirectLearner)
+
+
 def make_spec(
     study: Study, dataset: Dataset, recipe: Recipe, split: Split, fold: int, **fields: Any
 ) -> FitSpec:
     """`fields` hold its seed, and whatever else is not the default."""
+    precision = study.precision if gains_from_gpu(recipe) else study.cpu_precision
     given = {
         "recipe": recipe,
         "source": source_of(dataset, recipe.channels),
         "split": split,
         "fold": fold if study.snapshot.fold_seeds else 0,
-        "precision": study.precision,
+        "precision": precision or study.precision,
         "metric": study.definition.metric,
     }
     return FitSpec.model_validate(given | fields)

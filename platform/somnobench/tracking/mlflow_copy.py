@@ -73,6 +73,7 @@ class MlflowCopy:
         files = {"study.json": study.model_dump_json(indent=2).encode()}
         self.store.log_files(run.id, files)
         tags = {f"version.{name}": value for name, value in study.versions.items()}
+        tags.update(cpu_hours=f"{study.cpu_hours:.4f}", gpu_hours=f"{study.gpu_hours:.4f}")
         tags.update(
             command=study.command, state=study.state, winner=study.winner or "", revision=revision
         )
@@ -137,6 +138,7 @@ class MlflowCopy:
 
     def _create(self, key: str, name: str, started: float, tags: dict[str, str]) -> MlflowRun:
         tags = {**tags, "study_id": self.study.id, "mlflow.source.name": "somnobench"}
+        tags["mlflow.user"] = self.study.owner
         run_id = self.store.create(self.experiment_id, name, started, tags)
         run = MlflowRun(run_id, self.experiment_id, deleted=False, tags=tags)
         self.mlflow_study.runs[key] = run

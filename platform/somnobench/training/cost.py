@@ -5,7 +5,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import numpy as np
 import psutil
@@ -13,12 +13,13 @@ import torch
 from pydantic import BaseModel
 from torch.utils.flop_counter import FlopCounterMode
 
+from somnobench.errors import DamagedFile
+from somnobench.storage import Storage, digest
 from somnobench_models.blocks.kernels import plain_kernels
+from somnobench_models.network import DirectLearner
 from somnobench_models.stager import Stager
 
 _EPOCHS = 40
-
-
 SAMPLE_SECONDS = 0.05
 
 
@@ -64,6 +65,18 @@ def measure_cost(stager: Stager) -> dict[str, float]:
         "operations": operations / _EPOCHS,
         "latency_ms": 1000 * min(run() for _ in range(2)) / _EPOCHS,
     }
+
+
+def shared_cost(storage: Storage, stager: Stager) -> dict[str, float]:
+    """`measure_cost`, once for all fits of a network, so that no later one holds a GPU for it."""
+    if isinstance(stager.network, DirectLearner):  # its size is learnt
+        return measure_cost(stager)
+    file = f"phases/{digest([stager.recipe.content(), stager.signal.shape])}.json"
+    with suppress(FileNotFoundError, DamagedFile):
+        return storage.read_record(file, 1)
+    cost = measure_cost(stager)
+    storage.write_record(file, cost, 1)
+    return cost
 
 
 class Usage(BaseModel):

@@ -17,7 +17,8 @@ from somnobench.training.spec import Precision
 
 T = TypeVar("T")
 U = TypeVar("U")
-RESIDENT_SHARE = 0.1  # of free GPU memory, which other fits may share
+RESIDENT_SHARE = 0.05  # of free GPU memory, which other fits may share
+_resident: dict[object, tuple[np.ndarray, Tensor]] = {}  # an array, and its copy on the GPU
 
 
 def pick_device(wanted: bool = True) -> torch.device:
@@ -82,14 +83,26 @@ def to_device(array: np.ndarray, device: torch.device) -> Tensor:
 def gatherer(inputs: np.ndarray | Readings, device: torch.device) -> Callable[[np.ndarray], Tensor]:
     """Row numbers > those rows of `inputs` on the device, in one gather.
 
-    On a GPU the whole array stays if it fits.
+    On a GPU the whole array stays if it fits, also for later phases and fits.
     """
     if device.type == "cuda" and isinstance(inputs, np.ndarray):
-        free, _ = torch.cuda.mem_get_info(device)
-        if inputs.nbytes < RESIDENT_SHARE * free:
-            resident = torch.tensor(inputs, device=device)
+        resident = _on_gpu(inputs, device)
+        if resident is not None:
             return lambda rows: resident[to_device(rows, device)]
     return lambda rows: to_device(inputs[rows], device)
+
+
+def _on_gpu(inputs: np.ndarray, device: torch.device) -> Tensor | None:
+    """Only the latest array is kept. Each fit maps a view anew, so that is known by its file."""
+    file = getattr(inputs.base, "filename", None)
+    key = (file, inputs.shape) if file else id(inputs)
+    if key not in _resident:
+        _resident.clear()
+        free, _ = torch.cuda.mem_get_info(device)
+        if inputs.nbytes >= RESIDENT_SHARE * free:
+            return None
+        _resident[key] = (inputs, torch.tensor(inputs, device=device))
+    return _resident[key][1]
 
 
 def one_ahead(load: Callable[[T], U], items: Iterable[T]) -> Iterator[U]:

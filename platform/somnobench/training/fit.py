@@ -4,9 +4,10 @@ import os
 import platform
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache, lru_cache
-from importlib.metadata import version
+from importlib.metadata import PackageNotFoundError, version
 
 import numpy as np
 import pandas as pd
@@ -17,7 +18,8 @@ from somnobench.data.dataset import Dataset, load_dataset, transferred_inputs
 from somnobench.errors import InputError
 from somnobench.evaluation.metrics import confusion
 from somnobench.storage import Storage, digest
-from somnobench.training.cost import Meter, measure_cost, metering
+from somnobench.training import watchdog
+from somnobench.training.cost import Meter, measure_cost, metering, shared_cost
 from somnobench.training.device import pick_device
 from somnobench.training.lineage import refuse_seen
 from somnobench.training.nights import (
@@ -85,6 +87,7 @@ class Scored:
         for night, stop, length in zip(nights, lengths.cumsum(), lengths, strict=True):
             rows = slice(stop - length, stop)
             probabilities[rows], stages[rows] = self.stage(stager, night)
+            watchdog.step()
 
         names = pd.DataFrame(
             [(night.name, night.subject) for night in nights], columns=["recording", "subject"]
@@ -157,7 +160,10 @@ def as_screened(recordings: Recordings, trimmed: Nights, find: Callable[[int], F
 @cache
 def library_versions() -> dict[str, str]:
     own = {"python": platform.python_version(), "somnobench": __version__}
-    return own | {name: version(name) for name in _LIBRARIES}
+    for name in _LIBRARIES:
+        with suppress(PackageNotFoundError):  # training needs only some of them
+            own[name] = version(name)
+    return own
 
 
 @lru_cache(maxsize=4)
@@ -175,17 +181,19 @@ def run_fit(
     storage: Storage,
     device: torch.device | None = None,
     stop_threshold: float | None = None,
+    shares_gpu: bool = False,
 ) -> Fit:
     """Returns the stored fit. If need be it trains first, from the last checkpoint if any.
 
-    Raises `OutOfRace` once the inner validation score cannot plausibly reach `bar`.
+    Raises `OutOfRace` once the inner validation score cannot plausibly reach `stop_threshold`.
+    If it `shares_gpu`, a lack of memory is raised at once: micro-batches would change its result.
     """
     if stored := find_fit(storage, spec.key):
         return stored
     device = device or pick_device()
     activate(storage, spec.recipe.code)
     with metering(device) as meter, running(spec.recipe.code):
-        return _train(spec, storage, device, stop_threshold, meter)
+        return _train(spec, storage, device, stop_threshold, meter, shares_gpu)
 
 
 def _train(
@@ -194,17 +202,21 @@ def _train(
     device: torch.device,
     stop_threshold: float | None,
     meter: Meter,
+    shares_gpu: bool,
 ) -> Fit:
     started = time.monotonic()
-    dataset = _dataset(storage, spec.source)
-    inputs = dataset.inputs_of(spec.source.channels)
-    data = open_view(storage, dataset, spec.recipe.view, inputs, dataset.sfreq)
-    own = _open_scored(storage, spec, dataset, inputs)
-    scored = (
-        _open_transfer(storage, spec, spec.transfer) if spec.transfer else own.of(spec.split.scored)
-    )
-    stager = _untrained(spec, dataset, data).to(device)
-    _start_from_init(storage, spec, stager, data)
+    with watchdog.unwatched():
+        dataset = _dataset(storage, spec.source)
+        inputs = dataset.inputs_of(spec.source.channels)
+        data = open_view(storage, dataset, spec.recipe.view, inputs, dataset.sfreq)
+        own = _open_scored(storage, spec, dataset, inputs)
+        scored = (
+            _open_transfer(storage, spec, spec.transfer)
+            if spec.transfer
+            else own.of(spec.split.scored)
+        )
+        stager = _untrained(spec, dataset, data).to(device)
+        _start_from_init(storage, spec, stager, data)
 
     def audit() -> Matrix:
         return np.sum([_confusion(part) for part in scored.predict_in_parts(stager)], 0).tolist()
@@ -213,7 +225,9 @@ def _train(
     phases = {}
     for name in names:
         auditor = audit if spec.audit and name == names[-1] else None
-        phases[name] = run_phase(spec, name, stager, data, storage, auditor, stop_threshold, meter)
+        phases[name] = run_phase(
+            spec, name, stager, data, storage, auditor, stop_threshold, meter, not shares_gpu
+        )
 
     recorded = record(scored.predict_in_parts(stager))
     files = {PREDICTIONS_FILE: recorded.file}
@@ -222,14 +236,16 @@ def _train(
         files[SAMPLE_FILE] = sample_of(inner.predict(stager)).file()
     model_files = stager.cpu().files()
     amplitude = []
-    if spec.final:
-        amplitude = usual_amplitude(storage, dataset, spec)
-        if stager.features:
-            night = made_up_table(stager.features, usual_ranges(storage, dataset, spec))
-        else:
-            night = made_up_signals(amplitude, stager.sfreq)
-        files.update(model_files)
-        files[PROBE_FILE] = probe_file(stager, night)
+    with watchdog.unwatched():
+        cost = shared_cost(storage, stager) if device.type == "cuda" else measure_cost(stager)
+        if spec.final:
+            amplitude = usual_amplitude(storage, dataset, spec)
+            if stager.features:
+                night = made_up_table(stager.features, usual_ranges(storage, dataset, spec))
+            else:
+                night = made_up_signals(amplitude, stager.sfreq)
+            files.update(model_files)
+            files[PROBE_FILE] = probe_file(stager, night)
     fit = Fit(
         key=spec.key,
         spec=spec,
@@ -237,7 +253,7 @@ def _train(
         scored=recorded.scored,
         weights=digest(model_files[WEIGHTS_FILE]),
         amplitude=amplitude,
-        cost=measure_cost(stager),
+        cost=cost,
         seconds=time.monotonic() - started,
         device=torch.cuda.get_device_name(device) if device.type == "cuda" else "cpu",
         node=os.environ.get("SOMNOBENCH_NODE", ""),

@@ -151,6 +151,7 @@ def run_phase(
     audit: Audit | None,
     stop_threshold: float | None = None,
     meter: Meter | None = None,
+    may_split: bool = True,
 ) -> PhaseResult:
     """Leaves `stager` with the picked weights.
 
@@ -168,6 +169,7 @@ def run_phase(
         return PhaseResult(**stored["result"] | {"shared": shareable})
 
     run = _PhaseState(spec, name, phase, stager, data, storage)
+    run.trainer.may_split = may_split
     result = run.train(audit, stop_threshold if is_last else None, meter)
     if shareable or not is_last:
         weights = stager.state_dict()

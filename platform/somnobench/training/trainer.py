@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from somnobench.training import watchdog
 from somnobench.training.augment import augment
 from somnobench.training.contrastive import Contrast, contrastive_loss
 from somnobench.training.device import autocast, gatherer, one_ahead, to_device
@@ -171,6 +172,7 @@ class Trainer:
             start_at_rest(self.optimizer)
         self.scaler = torch.amp.GradScaler(self.device.type, enabled=precision == "float16")
         self.micro_batches = 1
+        self.may_split = True  # a step that runs out of memory
         self.epochs = 0  # that the last pass learnt from
 
     def _encode_once(
@@ -186,11 +188,13 @@ class Trainer:
                     features = self.stager.encode_night(inputs[night.start : night.stop])
                 file.seek(epoch_bytes * night.start)
                 file.write(features.float().cpu().contiguous().numpy().data)
+                watchdog.step()
             file.flush()
             return np.asarray(np.memmap(file, np.float32, "r", shape=(len(inputs), *epoch_shape)))
 
     def label(self, night: Night) -> np.ndarray:
         """The stages that the present weights give a night."""
+        watchdog.step()
         with autocast(self.device, self.precision):
             if self.contrast:
                 return self.contrast.nearest_stages(self._encoded(night))
@@ -199,10 +203,10 @@ class Trainer:
         return stages
 
     def _encoded(self, night: Night) -> Tensor:
-        inputs = self.data.inputs[night.start : night.stop]
-        if self.has_features:
-            return torch.tensor(inputs, device=self.device)
-        return self.stager.encode_night(inputs)
+        if self.has_features or self.device.type == "cuda":  # there, the view may lie already
+            inputs = self.gather(np.arange(night.start, night.stop))
+            return inputs if self.has_features else self.stager.encode_night(inputs)
+        return self.stager.encode_night(self.data.inputs[night.start : night.stop])
 
     def run_pass(self, index: int, seed: int) -> float:
         """Trains the pass of this index, and returns its mean loss. `seed` decides all chance."""
@@ -217,8 +221,9 @@ class Trainer:
         self.stager.train()
         self.network.encoder.train(not self.phase.frozen_encoder)
         if self.optimizer is None:
-            features, labels = self._all_windows(spans)
-            loss = self.network.learn(features, labels, self.weights, self.phase, seed)
+            with watchdog.unwatched():
+                features, labels = self._all_windows(spans)
+                loss = self.network.learn(features, labels, self.weights, self.phase, seed)
         else:
             batches = split_batches(spans, self.phase.batch)
             if self.contrast and self.phase.augments:  # each epoch twice, augmented differently
@@ -282,6 +287,7 @@ class Trainer:
                 torch.nn.utils.clip_grad_norm_(parameters, phase.clip, foreach=True)
             self.scaler.step(optimizer)
             self.scaler.update()
+            watchdog.step()
         return float(total) / len(batches)  # the only wait for the device in a pass
 
     def _gradients(
@@ -304,7 +310,7 @@ class Trainer:
                 losses, ends = zip(*done, strict=True)
                 return torch.stack(losses).sum(), torch.cat(ends)
             except torch.OutOfMemoryError:
-                if self.micro_batches >= most_parts:
+                if self.micro_batches >= most_parts or not self.may_split:
                     raise
             self.micro_batches *= 2
             torch.cuda.empty_cache()

@@ -24,7 +24,6 @@ from threading import Event
 import numpy as np
 import torch
 from filelock import FileLock, Timeout
-from rich import filesize
 from torch import Tensor
 
 from somnobench.errors import StorageError
@@ -191,8 +190,8 @@ class _ViewFile:
         free = shutil.disk_usage(self.folder).free
         if size > free:
             raise StorageError(
-                f"The {self.label} needs {filesize.decimal(size)} in {self.path.parent}, which has "
-                f"{filesize.decimal(free)} free. Free some space there, or set SOMNOBENCH_CACHE "
+                f"The {self.label} needs {size / 1e6:,.1f} MB in {self.path.parent}, which has "
+                f"{free / 1e6:,.1f} MB free. Free some space there, or set SOMNOBENCH_CACHE "
                 "to a folder on a larger disk. Then run the command again."
             )
         self._delete_marks()

@@ -11,6 +11,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
+import joblib
+
 from somnobench.data import simulate
 from somnobench.data.dataset import (
     Dataset,
@@ -310,7 +312,7 @@ def add_dataset(
         aligned=HypnogramOptions(codes, stage_column, times, allow_mismatch),
     )
 
-    batch = Batch(found.sources, jobs or min(os.cpu_count() or 1, 4))
+    batch = Batch(found.sources, jobs or min(joblib.cpu_count(), 4))
     # It may take up signals that another dataset holds, which must not be removed meanwhile.
     with nullcontext() if dry_run else using(home, "data add", "signals"):
         if found.layout == TABLES_LAYOUT:
