@@ -23,6 +23,8 @@ os.environ["RAY_ADDRESS"] = "none"
 SLOW_PATHS = (
     "tests/test_manual.py::test_typed_",
     "tests/cluster/test_cluster.py",
+    "tests/cluster/test_nodes.py",
+    "tests/cluster/test_two_people.py",
     "tests/faults",
     "tests/search/test_search.py",
     "tests/bench/test_reproduce.py::test_a_paper_runs",
@@ -33,6 +35,7 @@ SLOW_PATHS = (
     "tests/models/test_battery.py::test_every_",
     "tests/search/test_space.py::test_samples_",
     "tests/search/test_samplers.py",
+    "tests/training/test_gpu.py::test_the_gpu_check",
     "tests/compat/test_resuming.py",
     "tests/tables/test_promoted_tables.py",
 )

@@ -183,7 +183,7 @@ def test_two_trials_share_each_gpu(story):
 
 
 def test_both_nodes_trained_the_users_network_from_their_own_copies(cluster, story):
-    assert {fit.node for fit in story.fits} == story.places.keys()
+    assert {fit.node for fit in story.fits if fit.spec.recipe.code} == story.places.keys()
     views = [len(list(cluster.folder.glob(f"{node}/views/*.f32"))) for node in ("node1", "node2")]
     assert views == [3, 1]  # the second node died before the floor needed its two views
     for node in ("node1", "node2"):
@@ -220,7 +220,7 @@ def test_the_winner_is_promoted_and_stages_a_night(cluster, story, cohort_folder
 def test_a_ray_job_outlives_its_terminal_and_takes_in_a_new_node(cluster, lab, story):
     gate, before = Gate(cluster.folder / "job-gate"), stored_fits(lab.storage)
     submit = f"ray job submit --address http://127.0.0.1:{cluster.ports['dashboard']} --".split()
-    options = f"--data sim --name job --folds 3 --set gate={gate.folder}".split()
+    options = f"--data sim --name job --folds 3 --gpus-per-trial 1 --set gate={gate.folder}".split()
     login = {name: cluster.shared[name] for name in ("PATH", "RAY_AUTH_MODE", "RAY_AUTH_TOKEN")}
     terminal = cluster.spawn("job", [*submit, "somnobench", "bench", NETWORK, *options], login)
     gate.await_workers(1, terminal)

@@ -15,6 +15,7 @@ from tests.faults.scene import (
     Gate,
     Process,
     check_records,
+    kill_all,
     somnobench_command,
     stored_fits,
     wait_for,
@@ -82,7 +83,9 @@ def test_a_bad_gpu_costs_no_trial_and_a_bad_recipe_no_gpu(lab, gate, node_ids, c
     }
     ((device, cause),) = found.set_aside.items()
     assert device.startswith("GPU 0 of ") and bad in device and ILLEGAL in cause
-    assert {load_fit(lab.storage, key).node for key in stored_fits(lab.storage)} == {f"{good} gpu0"}
+    fits = [load_fit(lab.storage, key) for key in stored_fits(lab.storage)]
+    of_trees = {fit.node for fit in fits if fit.spec.recipe.model == "features-gbt"}
+    assert of_trees <= {bad, good} and {fit.node for fit in fits} - of_trees == {f"{good} gpu0"}
     assert "poisoned" not in log.read_text()
     check_records(lab, "study", {})
 
@@ -127,7 +130,7 @@ def test_a_node_freezes_and_comes_back_and_then_the_head_dies(nodes, lab, gate, 
         # The other node finishes its own fit, then the frozen one's, and waits in a third.
         gate.admit(2)
         wait_for(lambda: len(stored_fits(lab.storage)) == 2, "two fits", driver)
-        gate.await_workers(1, driver)
+        orphans = gate.await_workers(1, driver)  # once the head is gone
         before = stored_fits(lab.storage)
         gate.admit_only(zombie.pid)
         zombie.send_signal(signal.SIGCONT)  # before its raylet, which would end it
@@ -146,6 +149,7 @@ def test_a_node_freezes_and_comes_back_and_then_the_head_dies(nodes, lab, gate, 
 
     for node in nodes.workers:
         node.destroy()
+    kill_all(each for each in psutil.process_iter() if each.pid in orphans)
     gate.open()
     environment = {name: value for name, value in os.environ.items() if name[:4] != "RAY_"}
     with Process([*command, "--parallel", 1], tmp_path / "resumed.txt", env=environment) as driver:

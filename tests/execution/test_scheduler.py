@@ -125,6 +125,8 @@ class Cluster:
             self.devices.insert(0, worker.device_id)
             self.spare = worker
 
+    abandon = end_trial
+
     def after(self, seconds, action, *arguments):
         time = self.now + seconds * self.random.uniform(0.5, 1.5)
         heapq.heappush(self.events, (time, next(self.order), action, arguments))

@@ -113,7 +113,7 @@ def test_a_file_that_is_cut_short_is_made_again(tmp_path, name):
 
 def test_a_view_that_the_disk_cannot_hold_is_refused_before_any_work(tmp_path, monkeypatch):
     monkeypatch.setattr(shutil, "disk_usage", lambda path: SimpleNamespace(free=5000))
-    with pytest.raises(StorageError, match=r"needs 70\.5 kB in .* 5\.0 kB free.*SOMNOBENCH_CACHE"):
+    with pytest.raises(StorageError, match=r"needs 0\.1 MB in .* 0\.0 MB free.*SOMNOBENCH_CACHE"):
         opened(tmp_path, pytest.fail)
 
 

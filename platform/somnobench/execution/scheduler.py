@@ -38,7 +38,11 @@ class Cluster(Protocol):
     def ask(self, claim: Claim) -> Grant:
         """Asks the ledger of the studies that share it."""
 
-    def end_trial(self, trial_id: str) -> None: ...
+    def end_trial(self, trial_id: str) -> None:
+        """One that has a worker."""
+
+    def abandon(self, trial_id: str) -> None:
+        """One that has none. It no longer counts, and is stopped if it ever starts."""
 
     def release(self, worker: Ready) -> None:
         """Frees the resources of a worker that has no trial."""
@@ -52,6 +56,11 @@ class Trial:
     worker: Ready | None = None  # None while one starts
     since: float = field(default_factory=time.time)  # that it has waited for its worker, or had it
     is_held: bool = False  # its job has gone to another trial
+
+    @property
+    def request(self) -> tuple[Resources, frozenset[str]]:
+        """Tune gives a worker only to a trial with the same."""
+        return self.resources, self.nodes
 
     @property
     def fit(self) -> str:
@@ -73,7 +82,7 @@ class Scheduler:
         self.sizes: list[Resources] = []  # that its jobs have asked for
         self.failed_starts = 0
         self._began: dict[str, float] = {}  # by process
-        self._idle: dict[str, tuple[Ready, Resources, float]] = {}  # by process, with since when
+        self._idle: dict[str, tuple[Ready, object, float]] = {}  # by process: its request, since
         self._grant = Grant(None)
         self._asked: tuple[object, float] = (None, 0)
 
@@ -187,10 +196,10 @@ class Scheduler:
         return None if self.capacity.slots(self.capacity.largest) else "a node"
 
     def _release_idle_workers(self) -> None:
-        patience = 2 * ASK_SECONDS if self._grant.is_awaited else IDLE_SECONDS
-        coming = {trial.resources for trial in self._active if not trial.worker}
-        for process, (worker, resources, since) in list(self._idle.items()):
-            if time.time() - since > patience and resources not in coming:
+        coming = {trial.request for trial in self._active if not trial.worker}
+        patience = 2 * ASK_SECONDS if coming or self._grant.is_awaited else IDLE_SECONDS
+        for process, (worker, request, since) in list(self._idle.items()):
+            if time.time() - since > patience and request not in coming:
                 del self._idle[process]
                 self.cluster.release(worker)
 
@@ -204,7 +213,7 @@ class Scheduler:
                 self.cluster.end_trial(trial_id)
             elif trial.nodes and not trial.worker and not self._may_run_on_its_nodes(trial):
                 self.retries.append(self._end(trial_id))
-                self.cluster.end_trial(trial_id)
+                self.cluster.abandon(trial_id)
         self._check_devices()
         is_stuck = not any(map(self._placement, self.retries)) and not self._active
         if self.retries and is_stuck and self.plan.is_drained:
@@ -270,7 +279,11 @@ class Scheduler:
                 )
 
     def on_result(self, trial_id: str, answer: Answer) -> Decision:
-        trial = self.trials[trial_id]
+        trial = self.trials.get(trial_id)
+        if trial is None:  # it was abandoned
+            if isinstance(answer, Ready):
+                self._idle[answer.process] = (answer, None, time.time())
+            return Decision.STOP
         if isinstance(answer, Ready):
             decision = self._on_ready(trial, answer)
         elif isinstance(answer, FitFailed):
@@ -294,7 +307,7 @@ class Scheduler:
     def _end(self, trial_id: str) -> Trial:
         trial = self.trials.pop(trial_id)
         if trial.worker:
-            self._idle[trial.worker.process] = (trial.worker, trial.resources, time.time())
+            self._idle[trial.worker.process] = (trial.worker, trial.request, time.time())
         return trial
 
     def _on_ready(self, trial: Trial, worker: Ready) -> Decision:
@@ -311,7 +324,7 @@ class Scheduler:
             return Decision.STOP
         placement = self._placement(trial)
         if placement is None or (placement.nodes and worker.device_id.node not in placement.nodes):
-            self.retries.append(trial)
+            self.retries.append(Trial(trial.job, trial.resources))
             return Decision.STOP
         # Only one job holds GPUs at a time, since two could each hold the one that the other wants.
         others = (each for each in self.trials.values() if each.job is not trial.job)
@@ -369,7 +382,7 @@ class Scheduler:
         if trial.is_held:
             del self.trials[trial_id]
             if is_restarted:
-                self.cluster.end_trial(trial_id)
+                self.cluster.abandon(trial_id)
             return
         if trial.worker:
             self._add_fault(trial, death.cause or NO_WORD, Suspect.EITHER, death)

@@ -70,14 +70,13 @@ class _SharedLedger:
             return Ledger().ask(study, claim)
 
     def _find(self) -> Any:
-        here = NodeAffinitySchedulingStrategy(ray.get_runtime_context().get_node_id(), soft=True)
         kind: Any = ray.remote(num_cpus=0)(Ledger)
         return kind.options(
             name="ledger-1",  # raise the number when `Claim` or `Grant` changes
             namespace="somnobench",
             lifetime="detached",
             get_if_exists=True,
-            scheduling_strategy=here,
+            resources={"node:__internal_head__": 0.001},  # a worker could not be scaled down
         ).remote()
 
     def leave(self, study: str) -> None:
@@ -113,6 +112,10 @@ class _Session:
     def end_trial(self, trial_id: str) -> None:
         self.decider.stop(trial_id)
 
+    def abandon(self, trial_id: str) -> None:
+        """Tune would go on keeping workers for a trial that was stopped before it had one."""
+        self.limiter.on_trial_complete(trial_id)
+
     def release(self, worker: Ready) -> None:
         ray.util.remove_placement_group(worker.placement_group)
 
@@ -121,10 +124,10 @@ class _Session:
             raise self.fatal
         self.interrupts.check()
         if time.monotonic() - self._counted_at > RECOUNT_SECONDS:
-            self._recount()
+            self.recount()
         self.scheduler.tick()
 
-    def _recount(self) -> None:
+    def recount(self) -> None:
         before = self.scheduler.capacity
         now = self.scheduler.capacity = replace(before, nodes=tuple(live_nodes()))
         self._counted_at = time.monotonic()
@@ -233,6 +236,7 @@ class _Events(tune.Callback):
                     f"A worker cannot start: {last_error(text)}. "
                     "Mend that, then run the command again."
                 )
+            self.session.recount()  # its node may have gone
             if ours := scheduler.trials.get(trial.trial_id):
                 death = _death_of(ours.worker, ours.job.run) if ours.worker else Death()
                 scheduler.on_worker_exit(trial.trial_id, death, is_restarted)
