@@ -7,6 +7,7 @@ from tests.training.test_recurrent_state import trainer_of
 from torch import nn
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from somnobench.training.torch_fixes import onednn_products
 from somnobench_models import Network, Phase, Settings
 from somnobench_models.recipe import published_recipe
 from somnobench_models.stager import Stager
@@ -98,3 +99,16 @@ def test_float32_is_never_rounded_to_tf32_and_the_callers_choice_returns(tmp_pat
     assert torch.backends.cudnn.conv.fp32_precision == "tf32"  # PyTorch's default
     assert after_one_step("1d", "float32", tmp_path).rounding == {"ieee"}
     assert torch.backends.cudnn.conv.fp32_precision == "tf32"
+
+
+@pytest.mark.parametrize("shape", [(1, 100, 3072, 256), (44, 352, 128, 128), (1, 44, 23, 4096)])
+def test_products_that_go_to_onednn_keep_the_bits_of_float32(shape):
+    batch, rows, inner, columns = shape
+    torch.manual_seed(0)
+    left, right = torch.randn(batch, rows, inner), torch.randn(batch, inner, columns)
+    exact = left.numpy().astype(float) @ right.numpy().astype(float)
+    before = torch.backends.mkldnn.matmul.fp32_precision
+    with onednn_products():
+        found = (left.squeeze(0) @ right.squeeze(0)).numpy()
+    assert np.linalg.norm(found - exact) < 1e-5 * np.linalg.norm(exact)  # bfloat16 gives 2e-3
+    assert torch.backends.mkldnn.matmul.fp32_precision == before

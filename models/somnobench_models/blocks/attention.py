@@ -1,5 +1,7 @@
 """Attention over (batch, tokens, width)."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
@@ -23,8 +25,10 @@ def attend(
     """
     query, key, value = (x.unflatten(-1, (heads, -1)).transpose(1, 2) for x in (query, key, value))
     visible = None if mask is None else mask[:, None, None]
-    # In bfloat16 on a CPU, the fused kernel is several times slower than two plain products.
-    if tuned(query) and query.dtype == torch.bfloat16:
+    # Where oneDNN multiplies, the fused kernel is several times slower than two plain products.
+    backends: Any = torch.backends
+    by_onednn = query.dtype == torch.bfloat16 or backends.mkldnn.matmul.fp32_precision == "bf16"
+    if tuned(query) and by_onednn:
         scores = (query * query.shape[-1] ** -0.5) @ key.mT
         if visible is not None:
             scores = scores.masked_fill(~visible, -torch.inf)

@@ -70,7 +70,7 @@ def convolve(
             return add_bias(convolve_tiles(x, weight, left, right), bias)
         if inputs <= FEW_CHANNELS and kernel >= 32 and x.requires_grad:
             return add_bias(convolve_whole(x, weight, left, right), bias)
-    if inputs <= FEW_CHANNELS and dilation == 1 and kernel > 1:
+    if inputs <= FEW_CHANNELS and dilation == 1 and kernel > 1 and not x.requires_grad:
         return _as_product(x, weight, bias, stride, left, right)
     if left != right or x.shape[-1] <= left + right:  # see `Conv3d` for the second case
         x = functional.pad(x.mT, (0, 0, left, right)).mT
@@ -89,7 +89,7 @@ def convolve(
 def _as_product(
     x: Tensor, weight: Tensor, bias: Tensor | None, stride: int, left: int, right: int
 ) -> Tensor:
-    """A convolution of few channels as one matrix product.
+    """A convolution of few channels as one matrix product. The gradient of `x` would be slow.
 
     Each of its rows gives `group` consecutive outputs. Grouping widens a narrow product, and copies
     each sample into fewer rows.
@@ -101,10 +101,6 @@ def _as_product(
     hop = group * stride  # from one row to the next
     reach = (group - 1) * stride  # from a row's first kernel to its last
     span = kernel + reach  # the samples in a row
-    # The gradient of `unfold` is slow, so where one is needed, the product is a short convolution
-    # over whole hops.
-    if x.requires_grad:
-        span = math.ceil(span / hop) * hop
     filling = (rows - 1) * hop + span - left - x.shape[-1]
     padded = functional.pad(x.mT, (0, 0, left, filling))
 
@@ -112,13 +108,8 @@ def _as_product(
     moved = functional.pad(weight, (reach, span - kernel)).unfold(2, span, stride).flip(2)
     banded = moved.permute(2, 0, 3, 1)  # (group, width, span, inputs)
     bias = None if bias is None else bias.repeat(group)
-    if x.requires_grad:
-        hops = padded.reshape(len(x), -1, hop * inputs)
-        taps = banded.reshape(group * width, -1, hop * inputs)
-        y = from_image(functional.conv2d(as_image(hops.mT), as_image(taps.mT), bias)).mT
-    else:
-        patches = padded.flatten(1).unfold(1, span * inputs, hop * inputs).contiguous()
-        y = functional.linear(patches, banded.reshape(group * width, -1), bias)
+    patches = padded.flatten(1).unfold(1, span * inputs, hop * inputs).contiguous()
+    y = functional.linear(patches, banded.reshape(group * width, -1), bias)
     y = y.reshape(len(x), -1, width)
     if rows * group > steps:
         y = y[:, :steps]

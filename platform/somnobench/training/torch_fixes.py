@@ -1,6 +1,7 @@
-"""Works around three faults and costs of torch."""
+"""Works around four faults and costs of torch."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -118,3 +119,22 @@ def _inside(owner: object, name: str, wrapper: str) -> Any:
     method = getattr(owner, name, None)
     code = getattr(method, "__code__", None)
     return getattr(method, "__wrapped__", None) if code and code.co_name == wrapper else None
+
+
+@contextmanager
+def onednn_products() -> Iterator[None]:
+    """Sends float32 products to oneDNN, which on AMD's AVX-512 is twice as fast as MKL.
+
+    PyTorch does so only if they may be rounded to bfloat16. oneDNN rounds only with AMX, so there
+    this does nothing. It is not for a user's network, since `get_float32_matmul_precision` raises
+    in here.
+    """
+    backends: Any = torch.backends
+    products, features = backends.mkldnn.matmul, torch.cpu.get_capabilities()
+    before = products.fp32_precision
+    if features.get("avx512_bf16") and not features.get("amx_bf16"):
+        products.fp32_precision = "bf16"
+    try:
+        yield
+    finally:
+        products.fp32_precision = before

@@ -3,7 +3,7 @@
 import math
 import tempfile
 from collections import defaultdict
-from contextlib import nullcontext
+from contextlib import ExitStack, nullcontext
 from dataclasses import replace
 from pathlib import Path
 
@@ -18,7 +18,12 @@ from somnobench.training.device import autocast, gatherer, one_ahead, to_device
 from somnobench.training.nights import Night, Nights, Readings
 from somnobench.training.sampling import Batch, draw_spans, make_batch, split_batches
 from somnobench.training.spec import Precision
-from somnobench.training.torch_fixes import Float32WeightGradients, keep_in_float32, needs_float32
+from somnobench.training.torch_fixes import (
+    Float32WeightGradients,
+    keep_in_float32,
+    needs_float32,
+    onednn_products,
+)
 from somnobench.training.view_cache import MOST_HELD_BYTES, spooled
 from somnobench_models.losses import class_weights, loss_divisor, stage_loss
 from somnobench_models.network import DirectLearner, Network, Window
@@ -210,7 +215,11 @@ class Trainer:
 
     def run_pass(self, index: int, seed: int) -> float:
         """Trains the pass of this index, and returns its mean loss. `seed` decides all chance."""
-        with without_tf32() if self.precision == "float32" else nullcontext():
+        with ExitStack() as stack:
+            if self.precision == "float32":
+                stack.enter_context(without_tf32())
+                if not is_users(self.stager.recipe.model):
+                    stack.enter_context(onednn_products())
             return self._run_pass(index, seed)
 
     def _run_pass(self, index: int, seed: int) -> float:
