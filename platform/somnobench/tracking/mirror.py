@@ -16,7 +16,7 @@ from somnobench.workspace import Workspace
 log = logging.getLogger("somnobench")
 # Outside a study there is no log file, and a traceback must not reach the terminal.
 log.addHandler(logging.NullHandler())
-PAUSE_SECONDS = 2  # between rounds, so that the changes of quick trials are copied together
+ROUND_SECONDS = 2  # at least, so that the changes of quick trials are copied together
 
 
 class Copier(Protocol):
@@ -66,12 +66,12 @@ class Mirror:
 
     def _run(self) -> None:
         while True:
-            last = self.closing.is_set()
+            began, last = time.monotonic(), self.closing.is_set()
             for kind in self.pending:
                 self._round(kind, last)
             if last:
                 return
-            self.closing.wait(PAUSE_SECONDS)
+            self.closing.wait(began + ROUND_SECONDS - time.monotonic())
 
     def _round(self, kind: type[Copier], last: bool) -> None:
         pending = self.pending[kind]

@@ -55,9 +55,12 @@ class RunStore:
     def __init__(self, workspace: Workspace) -> None:
         self.workspace = workspace
         self.client = mlflow_client(workspace)
+        self.artifact_uris: dict[str, str] = {}  # of the runs that were made here
 
     def create(self, experiment: str, name: str, started: float, tags: dict[str, str]) -> str:
-        return self.client.create_run(experiment, _milliseconds(started), tags, name).info.run_id
+        info = self.client.create_run(experiment, _milliseconds(started), tags, name).info
+        self.artifact_uris[info.run_id] = info.artifact_uri
+        return info.run_id
 
     def write(self, run: str, change: Change) -> None:
         """The status and then the tags come last, so that they can vouch for the rest.
@@ -88,7 +91,8 @@ class RunStore:
 
     def log_files(self, run: str, files: Mapping[str, Content]) -> None:
         workspace = self.workspace
-        location = located(workspace, self.client.get_run(run).info.artifact_uri)
+        uri = self.artifact_uris.get(run) or self.client.get_run(run).info.artifact_uri
+        location = located(workspace, uri)
         if path_of(location).is_absolute():
             return _write_files(path_of(location), files)
         with tempfile.TemporaryDirectory() as folder:
