@@ -60,7 +60,7 @@ def test_throttling_is_outlasted_and_a_refusal_is_not(s3, tmp_path, monkeypatch)
     storage.write("file", b"content")
     assert storage.read("file") == b"content" and len(requests) > 10
     with pytest.raises(StorageError, match="NO_SUCH_BUCKET"):
-        Storage("s3://missing/x", tmp_path).write("file", b"")
+        Storage(f"s3://missing/{uuid.uuid4().hex}", tmp_path).write("file", b"")
 
 
 def test_files_are_written_listed_measured_and_deleted(storage):

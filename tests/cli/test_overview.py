@@ -2,6 +2,9 @@
 
 import json
 import threading
+import time
+from types import SimpleNamespace
+from unittest.mock import patch
 
 import pytest
 from tests.cli.conftest import type_in
@@ -35,17 +38,20 @@ def test_a_damaged_study_hides_no_other_and_mlflow_is_not_asked(copy):
     assert "unreadable" in shown and shown.count("finished") == 6
 
 
-def test_a_running_study_has_a_time_left_and_an_ended_one_none(copy, bands):
-    seen = []
+def test_a_running_study_has_a_time_left_and_an_overdue_or_ended_one_none(copy, bands):
+    seen, an_hour_later, began = [], [], time.time()
 
     def look():
-        seen.append(somnobench.status("new", workspace=copy.workspace))
+        for now, found in ((began, seen), (began + 3600, an_hour_later)):
+            with patch("somnobench.results.status.time", SimpleNamespace(time=lambda now=now: now)):
+                found.append(somnobench.status("new", workspace=copy.workspace))
 
     with around_fits(after=look):
         type_in(copy.workspace, f"bench {bands} --data lab --folds 2 --seed 1 --name new")
     look()
     assert (seen[0].state, seen[0].done, seen[0].planned) == ("running", 1, 2)
-    assert seen[0].seconds_left is not None and seen[-1].seconds_left is None
+    assert seen[0].seconds_left > 0 and seen[-1].seconds_left is None
+    assert an_hour_later[0].seconds_left is None
 
 
 def test_watch_ends_when_the_study_does(copy, capsys, monkeypatch):

@@ -32,7 +32,7 @@ def test_the_compared_steps_learn_and_draw_nothing_from_a_devices_generator(mode
 
 
 @pytest.fixture
-def check_devices(monkeypatch):
+def check(monkeypatch):
     """Examines a model in this process, against a reference from before any fault."""
     reference = DeviceCheck("features-net").reference()
     monkeypatch.setattr(
@@ -41,26 +41,24 @@ def check_devices(monkeypatch):
 
     def run(precision):
         with plain_kernels():
-            return nodes.DeviceCheckActor().check_devices("features-net", precision, reference)
+            return nodes.DeviceCheckActor().check("features-net", precision, reference)
 
     return run
 
 
 @pytest.mark.parametrize("precision", TOLERANCES)
-def test_rounding_alone_passes(check_devices, precision):
-    finding = check_devices(precision)
+def test_rounding_alone_passes(check, precision):
+    finding = check(precision)
     assert finding.problem is None and finding.usage.epochs_per_second > 0
     assert (finding.errors.gradient > 1e-5) == (precision != "float32")
 
 
-def test_an_optimiser_that_does_nothing_is_found(check_devices, monkeypatch):
+def test_an_optimiser_that_does_nothing_is_found(check, monkeypatch):
     monkeypatch.setattr(torch.amp.GradScaler, "step", lambda *_: None)
-    assert (
-        "In float32 it differs from the CPU: the step by 100%" in check_devices("bfloat16").problem
-    )
+    assert "In float32 it differs from the CPU: the step by 100%" in check("bfloat16").problem
 
 
-def test_a_fault_in_16_bits_alone_points_to_float32(check_devices, monkeypatch):
+def test_a_fault_in_16_bits_alone_points_to_float32(check, monkeypatch):
     right = nn.functional.linear
 
     def linear(*arguments):
@@ -68,15 +66,15 @@ def test_a_fault_in_16_bits_alone_points_to_float32(check_devices, monkeypatch):
         return y * math.nan if y.dtype == torch.bfloat16 else y
 
     monkeypatch.setattr(nn.functional, "linear", linear)
-    assert "--precision float32" in check_devices("bfloat16").problem
+    assert "--precision float32" in check("bfloat16").problem
 
 
-def test_a_cuda_error_is_the_last_thing_that_a_process_tries(check_devices, monkeypatch):
+def test_a_cuda_error_is_the_last_thing_that_a_process_tries(check, monkeypatch):
     def fail(*_):
         raise RuntimeError("CUDA error: uncorrectable ECC error encountered\nAdvice.")
 
     monkeypatch.setattr(nn.functional, "linear", fail)
-    finding = check_devices("float32")
+    finding = check("float32")
     assert finding.is_last and "ECC error encountered. Check nvidia-smi" in finding.problem
 
 
@@ -113,7 +111,7 @@ def test_no_tensor_of_a_step_stays_on_the_cpu(model, monkeypatch):
     for phase in device_check.phases:
         if phase.frozen_encoder and not device_check.stager.network.encodes_windows:
             continue
-        with device_check._trainer(phase, 2, 2, torch.device("meta"), "float32") as trainer:
+        with device_check.trainer(phase, 2, 2, torch.device("meta"), "float32") as trainer:
             trainer.run_pass(0, seed=0)
         gradients = [each.grad for each in trainer.network.parameters() if each.grad is not None]
         assert gradients and all(gradient.is_meta for gradient in gradients)
@@ -123,7 +121,7 @@ def test_sgd_in_float16_survives_a_first_step_that_overflows(monkeypatch):
     monkeypatch.setattr(torch, "empty_like", lambda like: torch.full_like(like, math.nan))
     device_check = DeviceCheck("graphsleepnet")
     phase = device_check.phases[0].model_copy(update={"optimizer": "sgd"})
-    with device_check._trainer(phase, 2, 1, CPU, "float16") as trainer, plain_kernels():
+    with device_check.trainer(phase, 2, 1, CPU, "float16") as trainer, plain_kernels():
         for scale in (2.0**60, 1.0):
             trainer.scaler = torch.amp.GradScaler("cpu", scale)
             trainer.run_pass(0, seed=0)
