@@ -66,7 +66,7 @@ def test_the_embedded_ray_keeps_to_this_machine_from_a_clean_environment(tmp_pat
     assert (seen["asks"], seen["reports"], seen["address"]) == (False, False, "127.0.0.1")
     inherited = seen["environment"]  # by the processes that Ray starts
     assert inherited["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] == "0"
-    assert len(inherited["RAY_AUTH_TOKEN"]) == 64
+    assert inherited["RAY_AUTH_MODE"] == "token" and len(inherited["RAY_AUTH_TOKEN"]) == 64
     assert seen["arguments"]["include_dashboard"] is False
     assert seen["arguments"]["runtime_env"]["env_vars"]["HOME"] == str(tmp_path)
     assert not list(tmp_path.iterdir())

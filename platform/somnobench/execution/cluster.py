@@ -11,6 +11,7 @@ import sys
 import tempfile
 import threading
 import time
+import traceback
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -96,6 +97,7 @@ def embedded_environment(home: Path) -> dict[str, str]:
         "PYTHONUSERBASE": site.getuserbase(),  # packages installed with --user stay importable
         # By default the token lives in the home folder, where workers would miss it.
         "RAY_AUTH_TOKEN": secrets.token_hex(32),
+        "RAY_AUTH_MODE": "token",  # Ray 2.58 would let any account on this machine in
         "RAY_USAGE_STATS_ENABLED": "0",
         "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
         # `ray.init` would wait for workers started in advance, and for ever if they crash.
@@ -153,10 +155,11 @@ def _folder_for_sockets() -> tempfile.TemporaryDirectory[str]:
     return tempfile.TemporaryDirectory(dir=parent, ignore_cleanup_errors=True)
 
 
-def _forget_token() -> None:
-    """Ray may hold the token of an earlier cluster."""
-    from ray._raylet import AuthenticationTokenLoader  # type: ignore[attr-defined]
+def _read_token() -> None:
+    """Ray may hold the token of an earlier cluster, and the mode that was set at its import."""
+    from ray._raylet import AuthenticationTokenLoader, Config  # type: ignore[attr-defined]
 
+    Config.initialize("")
     AuthenticationTokenLoader.instance().reset_cache()
 
 
@@ -165,7 +168,7 @@ def _start_embedded(home: Path) -> None:
 
     arguments = embedded_arguments(home)
     with environment_with(embedded_environment(home)):
-        _forget_token()
+        _read_token()
         ray.init(**arguments, **_QUIET)
     _await_worker(home / "session_latest" / "logs" / "raylet.err")
 
@@ -211,7 +214,9 @@ def _join(address: str) -> None:
             f"Cannot run trials through {redact(address)}. {advice} "
             "From outside, use `ray job submit`."
         )
-    _forget_token()
+    if os.environ.get("RAY_AUTH_TOKEN"):
+        os.environ.setdefault("RAY_AUTH_MODE", "token")  # Ray 2.58 would not send it
+    _read_token()
     try:
         if address != "auto":  # Ray itself would try for minutes
             host, _, port = address.rpartition(":")
@@ -219,7 +224,7 @@ def _join(address: str) -> None:
         ray.init(address, **_QUIET)
     except Exception as error:
         cause = str(error).strip().split("\n")[0].rstrip(".")
-        if isinstance(error, ray.exceptions.AuthenticationError):
+        if "AuthenticationError" in traceback.format_exc():  # Ray 2.58 wraps it
             advice = "Set RAY_AUTH_TOKEN to the cluster's token."
         raise InputError(f"Cannot join the Ray cluster at {address}: {cause}. {advice}") from None
 

@@ -78,7 +78,7 @@ class Runner:
             job = plan.take()
             device = pick_device(wanted=needs.takes_gpu(job.specs[0]))
             running = RunningJob(trial=job.run, device=platform.node(), since=time.time())
-            plan.note_activity([running], capacity.cpus, device.type == "cuda")
+            plan.note_activity([running], capacity.cpus, device.type == "cuda", at_once=True)
             self._run_job(plan, job, device)
             plan.note_activity([running], 0, 0)
             plan.refill()

@@ -13,6 +13,7 @@ from typing import Any
 import ray
 from ray import tune
 from ray.exceptions import RayError
+from ray.tune.execution.class_cache import ENV_VARS_TO_PROPAGATE
 from ray.tune.experiment import Trial as TuneTrial
 from ray.tune.schedulers import FIFOScheduler
 from ray.tune.search import ConcurrencyLimiter, Searcher
@@ -39,6 +40,10 @@ from somnobench.training.watchdog import last_words
 log = logging.getLogger("somnobench")
 # It looks for result files, which are switched off here.
 logging.getLogger("ray.tune.analysis.experiment_analysis").setLevel(logging.ERROR)
+# Nodes have their own credentials. Ray before 2.61 writes those that Tune sends into their logs.
+ENV_VARS_TO_PROPAGATE.difference_update(
+    [name for name in ENV_VARS_TO_PROPAGATE if name.startswith("AWS_")]
+)
 RECOUNT_SECONDS = 5
 ANSWER_SECONDS = 10  # that the ledger or a node may take
 RESTARTS = 3  # of one trial by Tune. After those, the scheduler decides whether its job goes on

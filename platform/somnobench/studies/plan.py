@@ -304,21 +304,34 @@ class Plan:
         self.save(run)
 
     def note_activity(
-        self, running: list[RunningJob], cpus: float, gpus: float, waiting_for: str | None = None
+        self,
+        running: list[RunningJob],
+        cpus: float,
+        gpus: float,
+        waiting_for: str | None = None,
+        at_once: bool = False,
     ) -> None:
-        """What runs from now on, and on how much. This counts the hours, and tells `status`."""
+        """What runs from now on, and on how much. This counts the hours, and tells `status`.
+
+        `at_once` is for a caller that will not be back before the job ends.
+        """
         now = time.monotonic()
         hours = (now - self._noted_at) / 3600
         self.study.cpu_hours += hours * self._using[0]
         self.study.gpu_hours += hours * self._using[1]
         self._using, self._noted_at = (cpus, gpus), now
         self.activity.running, self.activity.waiting_for = running, waiting_for
-        if self.activity != self._published and now - self._published_at >= ACTIVITY_SECONDS:
-            save_activity(self.storage, self.study, self.activity)
-            self._published, self._published_at = self.activity.model_copy(), now
+        self._publish_activity(at_once)
         if now - self._hours_saved_at > HOURS_SECONDS:
             self._hours_saved_at = now
             self.on_study_change()
+
+    def _publish_activity(self, at_once: bool) -> None:
+        now = time.monotonic()
+        is_due = at_once or now - self._published_at >= ACTIVITY_SECONDS
+        if is_due and self.activity != self._published:
+            save_activity(self.storage, self.study, self.activity)
+            self._published, self._published_at = self.activity.model_copy(), now
 
     def save(self, run: Run) -> None:
         self._is_drained = False
@@ -326,3 +339,4 @@ class Plan:
         save_run(self.storage, run)
         for listener in self.listeners:
             listener(run)
+        self._publish_activity(at_once=self._published.end is None and bool(self.activity.end))
