@@ -33,7 +33,8 @@ class View(Settings):
     kind: Literal["raw", "entropy", "bands", "log-bands", "spectrogram", "features"] = "raw"
     sfreq: PositiveInt | None = None  # None keeps the dataset's rate
     lowpass: PositiveFloat | None = None
-    scale: Literal["none", "recording", "epoch"] = "none"
+    # "spectrum" also makes the recording's median spectrum flat.
+    scale: Literal["none", "recording", "spectrum", "epoch"] = "none"
     standardize: bool = False  # by the mean and deviation of the training subjects
     # The network has one input for each of these kinds, which any channel of that kind can fill.
     any_channel: tuple[ChannelKind, ...] = ()
@@ -65,7 +66,7 @@ class View(Settings):
     @property
     def depends_on_night(self) -> bool:
         """Whether an epoch's view changes with where its recording begins and ends."""
-        return self.night_scale or self.clock or self.scale == "recording"
+        return self.night_scale or self.clock or self.scale in ("recording", "spectrum")
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -7,35 +7,12 @@ import torch
 from pydantic import Field, NonNegativeFloat, PositiveInt
 from torch import Tensor, nn
 
-from somnobench_models.blocks.layers import Conv, Dropout
+from somnobench_models.blocks.features import Neighbourhood, Noise, Squash
+from somnobench_models.blocks.layers import Dropout
 from somnobench_models.blocks.recurrent import Bidirectional
 from somnobench_models.network import Input, Network, Window
 from somnobench_models.settings import DropRate, Phase, Settings, View
 from somnobench_models.stages import N_STAGES
-
-LIMIT = 4  # deviations of the training subjects
-
-
-class Squash(nn.Module):
-    """Standardised features > a row in which missing values are 0 and outliers are bounded."""
-
-    def forward(self, x: Tensor) -> Tensor:
-        return LIMIT * (x.flatten(1).nan_to_num(0) / LIMIT).tanh()
-
-
-class Neighbourhood(nn.Module):
-    """Adds a convolution over each epoch and the two that lie `distance` away."""
-
-    def __init__(self, width: int, distance: int, dropout: float) -> None:
-        super().__init__()
-        self.conv = Conv(width, width, 3, dilation=distance, bias=True)
-        self.dropout = Dropout(dropout)
-
-    def forward(self, x: Tensor, mask: Tensor) -> Tensor:
-        """(batch, length, width) > the same"""
-        real = x * mask.unsqueeze(-1)
-        return x + self.dropout(self.conv(real.mT).mT.relu())
-
 
 class FeaturesNet(Network):
     """A layer on each epoch's features, then convolutions and a Bi-LSTM along the night."""
@@ -81,9 +58,9 @@ class FeaturesNet(Network):
 
     def __init__(self, config: Config, signal: Input) -> None:
         super().__init__()
-        self.config = config
         self.window = Window(config.context, stride=max(1, config.context // 2))
         self.encoder = Squash()
+        self.noise = Noise(config.offset_noise, config.input_noise)
         width = config.width
         self.embedding = nn.Sequential(
             nn.Linear(math.prod(signal.shape), width), nn.ReLU(), Dropout(config.dropout)
@@ -99,18 +76,9 @@ class FeaturesNet(Network):
         self.head = nn.Linear(width, N_STAGES)
 
     def forward(self, features: Tensor, mask: Tensor) -> Tensor:
-        if self.training:
-            features = self._with_noise(features)
-        x = self.embedding(features)  # (batch, length, width)
+        x = self.embedding(self.noise(features))  # (batch, length, width)
         for convolution in self.convolutions:
             x = convolution(x, mask)
         if self.lstm is not None:
             x = torch.cat([x, self.lstm(x, mask)], -1)
         return self.head(x)
-
-    def _with_noise(self, features: Tensor) -> Tensor:
-        if self.config.offset_noise:
-            features = features + self.config.offset_noise * torch.randn_like(features[:, :1])
-        if self.config.input_noise:
-            features = features + self.config.input_noise * torch.randn_like(features)
-        return features

@@ -1,9 +1,11 @@
 """One network with a choice in each slot, made of the other models' blocks."""
 
+from somnobench_models.blocks.features import Neighbourhood, Noise
+from somnobench_models.errors import InputError
 import math
 from typing import Annotated, Literal
 
-from pydantic import Field, PositiveInt
+from pydantic import Field, NonNegativeFloat, PositiveInt
 from torch import Tensor, nn
 
 from somnobench_models.architectures.nas_fronts import HEADS, Front, front_end
@@ -37,29 +39,60 @@ class Composable(Chained):
         head: Literal["linear", "capsules", "crf", "dense"] = "linear"
         width: Annotated[int, Field(ge=8, multiple_of=8)] = 32
         depth: PositiveInt = 1
-        context: PositiveInt = 8
+        context: PositiveInt | Literal["night"] = 8
         dropout: DropRate = 0.1
+        convolutions: Annotated[int, Field(ge=0, le=8)] = 0  # before `across`; each reaches further
+        overlap: bool = False  # of the windows in which a night is staged, by half
+        input_noise: NonNegativeFloat = 0
+        offset_noise: NonNegativeFloat = 0
 
     needs = "one or more channels; two for the graph front end"
     view = View(sfreq=64, scale="recording", trim_wake=True)
-    other_views = ("bands", "log-bands", "entropy", "spectrogram")
+    other_views = ("bands", "log-bands", "entropy", "spectrogram", "features")
     phases = {"main": Phase.model_validate(_TRAINING)}
     sizes = {"small": {}}  # it is small already
 
     def __init__(self, config: Config, signal: Input) -> None:
         super().__init__()
-        front = front_end(config.front, signal, config.width, config.depth, config.dropout)
-        self.encoder = nn.Sequential(front, _refinement(config), _Summary(config))
+        width = config.width
+        front = front_end(config.front, signal, width, config.depth, config.dropout)
+        self.noise = Noise(config.offset_noise, config.input_noise)
+        self.embedding: nn.Module = nn.Identity()
+        if config.front == "features":
+            self.encoder = front
+            self.embedding = _embedding(math.prod(signal.shape), config)
+        else:
+            self.encoder = nn.Sequential(front, _refinement(config), _Summary(config))
         # The window stays when nothing looks across epochs, so that `batch` means as many epochs
         # for each choice.
-        self.window = Window(config.context)
+        self.window = _window(config)
+        self.convolutions = nn.ModuleList(
+            Neighbourhood(width, 2**level, config.dropout) for level in range(config.convolutions)
+        )
         self.across = None if config.across == "none" else _Sequence(config.across, config)
         self.head = _head(config)
         self.crf = CRF() if config.head == "crf" else None
 
     def forward(self, features: Tensor, mask: Tensor) -> Tensor:
-        x = self.across(features, mask) if self.across else features
+        x = self.embedding(self.noise(features))
+        for convolution in self.convolutions:
+            x = convolution(x, mask)
+        if self.across:
+            x = self.across(x, mask)
         return self.head(x).view(*mask.shape, N_STAGES)
+
+
+def _window(config: Composable.Config) -> Window:
+    if config.context == "night":
+        return Window(None)
+    return Window(config.context, stride=max(1, config.context // 2) if config.overlap else None)
+
+
+def _embedding(features: int, config: Composable.Config) -> nn.Module:
+    layers = nn.Sequential()
+    for inputs in (features, *[config.width] * (config.depth - 1)):
+        layers.extend([nn.Linear(inputs, config.width), nn.ReLU(), Dropout(config.dropout)])
+    return layers
 
 
 def _head(config: Composable.Config) -> nn.Module:
@@ -117,6 +150,8 @@ class _Sequence(nn.Module):
             case "lean-transformer":
                 self.model = LeanTransformer(width, depth, HEADS, 2 * width, dropout)
             case "folded":
+                if config.context == "night":
+                    raise InputError("across=folded needs a context of so many epochs.")
                 rows = _squarest_rows(config.context)
                 self.model = Folded(width, rows, config.context // rows, dropout)
 

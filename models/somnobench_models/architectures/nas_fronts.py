@@ -1,5 +1,7 @@
 """The front ends of the composable network."""
 
+from somnobench_models.blocks.features import Squash
+from somnobench_models.blocks.gabor import GaborPowers
 import math
 from itertools import pairwise
 from typing import Literal
@@ -24,16 +26,18 @@ from somnobench_models.errors import InputError, UnsuitableData
 from somnobench_models.network import Input
 
 Front = Literal[
-    "two-scale", "pyramid", "sinc", "fusion", "bands", "graph", "gated", "halving", "filterbank"
+    "two-scale", "pyramid", "sinc", "fusion", "bands", "graph", "gated", "halving", "filterbank", "gabor", "features"
 ]
 TOKENS = 10  # per epoch, from the pyramid and the sinc filters
 HEADS = 2
 FILTERS = 20  # of the filter bank, for each channel
-_VIEWS = {"bands": ("log-bands", "bands"), "graph": ("entropy",), "filterbank": ("spectrogram",)}
+GABOR_FILTERS = 16
+GABOR_TOKENS = 3
+_VIEWS = {"features": ("features",), "bands": ("log-bands", "bands"), "graph": ("entropy",), "filterbank": ("spectrogram",)}
 
 
 def front_end(kind: Front, signal: Input, width: int, depth: int, dropout: float) -> nn.Module:
-    """One epoch's view > (width, tokens)"""
+    """One epoch's view > (width, tokens). Features stay a row."""
     views = _VIEWS.get(kind, ("raw",))
     if signal.kind not in views:
         raise InputError(f"The front end {kind!r} needs view.kind={views[0]}, got {signal.kind!r}.")
@@ -80,6 +84,15 @@ def front_end(kind: Front, signal: Input, width: int, depth: int, dropout: float
             return _halving(channels, width, signal.shape[-1])
         case "filterbank":
             return _Filtered(signal, width)
+        case "gabor":
+            powers = channels * GABOR_FILTERS * 2
+            return nn.Sequential(
+                GaborPowers(signal.sfreq, GABOR_FILTERS, GABOR_TOKENS),
+                nn.BatchNorm1d(powers),
+                ConvUnit(Conv(powers, width, 1)),
+            )
+        case "features":
+            return Squash()
 
 
 def _gated(channels: int, width: int, units: int) -> nn.Module:

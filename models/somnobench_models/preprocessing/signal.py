@@ -9,6 +9,7 @@ import scipy  # its subpackages take a second to load, and load on first use
 from somnobench_models.stages import EPOCH_SECONDS
 
 CLIP = 20  # interquartile ranges
+WHITENING_FLOOR = 1e-4  # of the strongest frequency; it keeps an empty band from being blown up
 
 
 def over_night(signals: np.ndarray, operation: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
@@ -31,12 +32,17 @@ def lowpass(signals: np.ndarray, sfreq: float, cutoff: float) -> np.ndarray:
     return over_night(signals, lambda night: scipy.signal.sosfiltfilt(sections, night))
 
 
+def _live(channel: np.ndarray) -> np.ndarray:
+    """Its epochs that are not flat, or else all."""
+    live = channel[channel.std(-1) > 1e-3 * channel.std()]
+    return live if len(live) else channel
+
+
 def median_and_range(signals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each channel's median and interquartile range, over its epochs that are not flat."""
     quartiles = []
     for channel in signals.transpose(1, 0, 2):
-        live = channel[channel.std(-1) > 1e-3 * channel.std()]
-        quartiles.append(np.percentile(live if len(live) else channel, [25, 50, 75]))
+        quartiles.append(np.percentile(_live(channel), [25, 50, 75]))
     low, median, high = np.array(quartiles, np.float32).T
     return median, high - low
 
@@ -46,6 +52,21 @@ def scale_recording(signals: np.ndarray) -> np.ndarray:
     divisor = np.where(spread > 0, spread, 1)
     scaled = (signals - median[:, None]) / divisor[:, None]
     return scaled.clip(-CLIP, CLIP)
+
+
+def whiten(signals: np.ndarray, sfreq: float) -> np.ndarray:
+    """Filters each channel so that its median spectrum, over epochs that are not flat, is flat."""
+    whitened = []
+    for channel in signals.transpose(1, 0, 2):
+        _, power = scipy.signal.welch(_live(channel), nperseg=2 * round(sfreq), noverlap=0)
+        usual = np.median(power, 0)
+        gain = (usual + WHITENING_FLOOR * usual.max() + 1e-30) ** -0.5
+        gain[0] = 0
+        kernel = np.fft.fftshift(np.fft.irfft(gain)) * scipy.signal.get_window("hann", 2 * round(sfreq))
+        centred = (channel - channel.mean()).ravel()
+        filtered = scipy.signal.oaconvolve(centred, kernel[1:].astype(channel.dtype), "same")
+        whitened.append(filtered.reshape(channel.shape))
+    return np.stack(whitened, 1)
 
 
 def scale_epochs(signals: np.ndarray) -> np.ndarray:

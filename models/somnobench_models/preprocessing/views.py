@@ -8,7 +8,7 @@ import numpy as np
 
 from somnobench_models.errors import UnsuitableData
 from somnobench_models.preprocessing.context import with_context
-from somnobench_models.preprocessing.signal import lowpass, resample, scale_epochs, scale_recording
+from somnobench_models.preprocessing.signal import lowpass, resample, scale_epochs, scale_recording, whiten
 from somnobench_models.preprocessing.spectra import (
     band_entropy,
     band_streams,
@@ -76,6 +76,8 @@ def _of_signals(view: View, signals: np.ndarray, sfreq: float) -> np.ndarray:
         signals = lowpass(signals, rate, view.lowpass)
     if view.scale == "recording":
         signals = scale_recording(signals)
+    elif view.scale == "spectrum":
+        signals = scale_recording(whiten(signals, rate))
     elif view.scale == "epoch":
         signals = scale_epochs(signals)
     return KINDS[view.kind].compute(signals, rate)
