@@ -1,29 +1,25 @@
-"""Trains every candidate of a grid once on real nights, so that searches can be replayed.
+"""Trains every candidate of grid.yaml once, so that searches can be replayed.
 
-    python benchmarks/grid.py FOLDER tune.npz
-    python benchmarks/grid.py FOLDER report.npz --first 26
+    python benchmarks/grid.py WORKSPACE DATASET grid.npz
 
-FOLDER holds tables of features with a manifest. It uses one core. The same command resumes from
-the fits that it keeps beside the output. With C candidates, S subjects, F folds, E scored epochs
-and at most P passes, the output holds:
+It uses one core for each of --jobs, and resumes from the fits in WORKSPACE. With C candidates, S
+subjects, F folds and P passes, the output holds:
 
-    params          (C,)          JSON: the value of each dimension of grid.yaml
-    subjects        (S,)          their ids
+    params          (C,)          JSON: the value of each dimension
     fold            (S,)          the fold in which each subject is scored
-    labels          (E,)          each epoch's stage
-    subject         (E,)          each epoch's index into `subjects`
     confusion       (C, S, 5, 5)  labels by predicted stages
-    probabilities   (C, E, 5)     out of fold, in float16
-    curve           (C, F, P)     the inner validation macro-F1 after each pass; NaN after the last
+    curve           (C, F, P)     the inner validation macro-F1 after each pass
     seconds         (C, F)        the CPU time of each fit
-
-The last four are also there for untuned features-gbt, as floor_confusion and so on, without C.
 """
 
 import argparse
 import json
 import time
+from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, fields
+from functools import partial
+from multiprocessing import get_context
 from pathlib import Path
 
 import numpy as np
@@ -31,18 +27,18 @@ import pandas as pd
 import torch
 
 from somnobench import Workspace, add_dataset
-from somnobench.data.dataset import Dataset
+from somnobench.data.dataset import Dataset, load_dataset
 from somnobench.evaluation.splits import Split, kfold
 from somnobench.search.space import Label, Space, read_space
 from somnobench.storage import Storage
-from somnobench.training.device import tune_process
+from somnobench.training.device import best_precision, tune_process
 from somnobench.training.fit import run_fit
-from somnobench.training.spec import FitSpec, Source
-from somnobench.training.stored import PROBABILITIES, Fit, read_predictions
+from somnobench.training.nights import open_view
+from somnobench.training.spec import FitSpec, Precision, Source
+from somnobench.training.stored import Fit
 from somnobench_models.recipe import Recipe, published_recipe
 
-FOLDS = 5
-MOST_PASSES = 15
+FOLDS = 3
 SPACE = Path(__file__).with_suffix(".yaml")
 
 
@@ -51,8 +47,7 @@ class Trained:
     """One recipe on all folds."""
 
     confusion: np.ndarray
-    probabilities: np.ndarray
-    curve: np.ndarray
+    curve: list[list[float]]
     seconds: np.ndarray
 
 
@@ -92,30 +87,39 @@ def add_subjects(folder: Path, which: slice, workspace: Workspace) -> Dataset:
     return add_dataset(folder.resolve().name, folder, ids=ids, jobs=1, workspace=workspace)
 
 
-def train(recipe: Recipe, dataset: Dataset, splits: list[Split], storage: Storage) -> Trained:
+def train(
+    recipe: Recipe,
+    dataset: Dataset,
+    splits: list[Split],
+    storage: Storage,
+    precision: Precision = "float32",
+) -> Trained:
     source = Source(
         dataset=dataset.name, fingerprint=dataset.fingerprint, channels=dataset.channels
     )
+    inputs = dataset.inputs_of(dataset.channels)
+    open_view(storage, dataset, recipe.view, inputs, dataset.sfreq)  # so that no fit is charged
     confusions = {}
-    tables = []
-    curve = np.full((len(splits), MOST_PASSES), np.nan, np.float32)
-    seconds = np.zeros(len(splits), np.float32)
+    curves = []
+    seconds = []
     for fold, split in enumerate(splits):
-        spec = FitSpec(recipe=recipe, source=source, split=split, seed=fold)
-        fit, seconds[fold] = timed_fit(spec, storage)
-        scores = [point["macro_f1"] for point in fit.last_phase.curve]
-        curve[fold, : len(scores)] = scores
+        spec = FitSpec(recipe=recipe, source=source, split=split, fold=fold, precision=precision)
+        fit, taken = timed_fit(spec, storage)
+        curves.append([point["macro_f1"] for point in fit.last_phase.curve])
+        seconds.append(taken)
         confusions.update(fit.scored)
-        tables.append(read_predictions(storage, fit))
+    by_subject = [confusions.get(subject, np.zeros((5, 5))) for subject in dataset.subjects]
+    return Trained(np.array(by_subject, np.int32), curves, np.array(seconds))
 
-    by_night = dict(iter(pd.concat(tables).query("label >= 0").groupby("recording")))
-    in_order = pd.concat(by_night[night.name] for night in dataset.recordings)
-    return Trained(
-        confusion=np.array([confusions[subject] for subject in dataset.subjects], np.int32),
-        probabilities=in_order[PROBABILITIES].to_numpy(np.float16),
-        curve=curve,
-        seconds=seconds,
-    )
+
+def train_all(
+    recipes: list[Recipe], dataset: Dataset, splits: list[Split], storage: Storage, jobs: int
+) -> Iterator[Trained]:
+    """In the precision that a study would take on this CPU."""
+    precision = best_precision(torch.device("cpu"))
+    work = partial(train, dataset=dataset, splits=splits, storage=storage, precision=precision)
+    with ProcessPoolExecutor(jobs, get_context("spawn"), tune_process, (1,)) as pool:
+        yield from pool.map(work, recipes)
 
 
 def pooled_by_split(trained: Trained, dataset: Dataset, splits: list[Split]) -> np.ndarray:
@@ -124,51 +128,34 @@ def pooled_by_split(trained: Trained, dataset: Dataset, splits: list[Split]) -> 
     return np.array([trained.confusion[scored].sum(axis=0) for scored in members])
 
 
-def describe_cohort(dataset: Dataset, splits: list[Split]) -> dict[str, np.ndarray]:
-    fold_of = {subject: fold for fold, split in enumerate(splits) for subject in split.scored}
-    labels = np.concatenate([night.labels() for night in dataset.recordings])
-    owners = [dataset.subjects.index(night.subject) for night in dataset.recordings]
-    return {
-        "subjects": np.array(dataset.subjects),
-        "fold": np.array([fold_of[subject] for subject in dataset.subjects]),
-        "labels": labels[labels >= 0].astype(np.int8),
-        "subject": np.repeat(owners, [night.scored for night in dataset.recordings]),
-    }
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("folder", type=Path)
+    parser.add_argument("workspace", type=Path)
+    parser.add_argument("dataset")
     parser.add_argument("output", type=Path)
-    parser.add_argument("--first", type=int, default=0, help="skip so many subjects, by their ids")
-    parser.add_argument("--subjects", type=int, default=26)
+    parser.add_argument("--jobs", type=int, default=2)
     arguments = parser.parse_args()
-    tune_process(1)
 
-    workspace = Workspace(arguments.output.with_suffix(".workspace"))
-    which = slice(arguments.first, arguments.first + arguments.subjects)
-    dataset = add_subjects(arguments.folder, which, workspace)
+    storage = Workspace(arguments.workspace).storage
+    dataset = load_dataset(storage, arguments.dataset)
     splits = kfold(dataset.subjects, FOLDS, seed=0)
-
     space = read_space(SPACE)
     grid = every_combination(space)
     recipes = [recipe_of(space, params) for params in grid]
-    floor = train(published_recipe("features-gbt"), dataset, splits, workspace.storage)
     candidates = []
-    for recipe in recipes:
-        candidates.append(train(recipe, dataset, splits, workspace.storage))
-        seconds = candidates[-1].seconds.mean()
-        print(f"{len(candidates)} of {len(recipes)}: {seconds:.2f} CPU s a fit", flush=True)
+    for trained in train_all(recipes, dataset, splits, storage, arguments.jobs):
+        candidates.append(trained)
+        print(f"{len(candidates)} of {len(grid)}: {trained.seconds.mean():.1f} s a fit", flush=True)
 
-    arrays = describe_cohort(dataset, splits)
+    fold_of = {subject: fold for fold, split in enumerate(splits) for subject in split.scored}
+    arrays = {
+        field.name: np.array([getattr(trained, field.name) for trained in candidates])
+        for field in fields(Trained)
+    }
     arrays["params"] = np.array([json.dumps(params) for params in grid])
-    for field in fields(Trained):
-        arrays[field.name] = np.stack([getattr(trained, field.name) for trained in candidates])
-        arrays[f"floor_{field.name}"] = getattr(floor, field.name)
-    passes = max(recipe.phases["main"].passes for recipe in recipes)
-    arrays["curve"] = arrays["curve"][..., :passes]
+    arrays["fold"] = np.array([fold_of[subject] for subject in dataset.subjects])
     np.savez(arguments.output, allow_pickle=False, **arrays)
 
 

@@ -1,73 +1,39 @@
-"""Chooses the portfolio of the `features` space, and prints it as YAML. Uses one core.
+"""Chooses a shipped space's portfolio among the samples in samples.yaml, and prints it as YAML.
 
-    python benchmarks/portfolio.py WORKSPACE FOLDER...
+    python benchmarks/portfolio.py WORKSPACE SPACE DATASET...
 
-Each FOLDER holds tables of features, of which only the 26 subjects with the lowest ids are used.
-Random candidates and the untuned network are trained on three folds of each. A fold is a task.
-As in TabRepo, the next pick is the one that most lowers the mean over tasks of the best rank so
-far. The same command resumes from the fits in WORKSPACE.
+Each sample is trained, at the small size, on --folds of three folds of each dataset that can feed
+it. A fold is a task. As in TabRepo, the next pick is the one that most lowers the mean over tasks
+of the best rank so far. The same command resumes from the fits in WORKSPACE.
 """
 
 import argparse
+from contextlib import suppress
 from pathlib import Path
-from random import Random
 
 import numpy as np
 import scipy
 import yaml
-from grid import add_subjects, pooled_by_split, recipe_of, train
-from optuna import create_study
-from optuna.samplers import RandomSampler
+from grid import FOLDS, pooled_by_split, train_all
 
 from somnobench import Workspace
+from somnobench.data.dataset import load_dataset
 from somnobench.evaluation.metrics import macro_f1
 from somnobench.evaluation.splits import kfold
-from somnobench.search.space import Dimension, Label, Space, read_space
-from somnobench.training.device import tune_process
+from somnobench.options import RecipeChoices
+from somnobench.search.candidates import Candidates, Unsuitable, portfolio_item
+from somnobench.search.space import read_space
 
-FOLDS = 3
-SUBJECTS = 26
-PICKS = 6
-DRAWS = {"features-net": 10, "features-gbt": 2}
-UNTUNED: dict[str, Label] = {
-    "model": "features-net",
-    "model:features-net/lr": 0.012,
-    "model:features-net/passes": 6,
-    "model:features-net/width": 64,
-    "model:features-net/context": 64,
-    "model:features-net/convolution": True,
-    "model:features-net/dropout": 0.125,
-    "model:features-net/offset_noise": 0.25,
-    "model:features-net/input_noise": 0.0,
-    "model:features-net/smoothing": 0.05,
-    "class_weights": "sqrt",
-}
+SAMPLES = Path(__file__).with_name("samples.yaml")
 
 
-def draw_candidates(space: Space) -> list[dict[str, Label]]:
-    random = Random(0)
-    study = create_study(sampler=RandomSampler(seed=0))
-
-    def draw(dimension: Dimension) -> Label:
-        if dimension.choices:
-            return random.choice(list(dimension.choices))
-        value = study.ask({dimension.name: dimension.distribution}).params[dimension.name]
-        return float(f"{value:.2g}") if isinstance(value, float) else value
-
-    candidates = [UNTUNED]
-    for model, count in DRAWS.items():
-        of_model = space.pinned({"model": model})
-        candidates.extend(of_model.sample(draw) for _ in range(count))
-    return candidates
-
-
-def pick_greedily(scores: np.ndarray, count: int) -> list[int]:
-    """Rows of `scores` (candidates, tasks). Once none helps, it begins anew on the others."""
-    ranks = scipy.stats.rankdata(-scores, axis=0)
+def pick_greedily(scores: np.ndarray) -> list[int]:
+    """All rows of `scores` (samples, tasks). Once none helps, it begins anew on the others."""
+    ranks = scipy.stats.rankdata(-np.nan_to_num(scores), axis=0)
     left = sorted(range(len(ranks)), key=lambda row: ranks[row].mean())  # so ties go to the better
     best_so_far = np.full(ranks.shape[1], np.inf)
     picks: list[int] = []
-    while len(picks) < count:
+    while left:
         if (ranks[left] >= best_so_far).all():
             best_so_far[:] = np.inf
         pick = left.pop(int(np.minimum(ranks[left], best_so_far).mean(axis=1).argmin()))
@@ -76,25 +42,22 @@ def pick_greedily(scores: np.ndarray, count: int) -> list[int]:
     return picks
 
 
-def score_on_folds(
-    space: Space, candidates: list[dict[str, Label]], folder: Path, workspace: Workspace
-) -> np.ndarray:
-    """Macro-F1 as (candidates, folds)."""
-    dataset = add_subjects(folder, slice(SUBJECTS), workspace)
-    splits = kfold(dataset.subjects, FOLDS, seed=0)
-    scores = []
-    for params in candidates:
-        trained = train(recipe_of(space, params), dataset, splits, workspace.storage)
-        scores.append(macro_f1(pooled_by_split(trained, dataset, splits)))
-        outcome = f"{np.mean(scores[-1]):.4f} in {trained.seconds.mean():.1f} CPU s"
-        print(f"# {dataset.name}: {outcome}: {list(params.values())}", flush=True)
-    return np.array(scores)
-
-
-def by_plain_name(space: Space, params: dict[str, Label]) -> dict[str, object]:
-    settings = space.settings_for(params)
-    searched = [dimension.setting for dimension in space.dimensions if dimension.name in params]
-    return {setting: settings[setting] for setting in searched}
+def score_on_folds(arguments: argparse.Namespace, samples: list[dict], name: str) -> np.ndarray:
+    """Macro-F1 as (samples, folds), and NaN for a sample that the dataset cannot feed."""
+    storage = Workspace(arguments.workspace).storage
+    dataset = load_dataset(storage, name)
+    small = RecipeChoices(settings={"size": "small"})
+    candidates = Candidates(read_space(arguments.space), dataset, storage, small)
+    recipes = {}
+    for row, sample in enumerate(samples):
+        with suppress(Unsuitable):
+            recipes[row] = portfolio_item(candidates, sample).recipe
+    splits = kfold(dataset.subjects, FOLDS, seed=0)[: arguments.folds]
+    scores = np.full((len(samples), len(splits)), np.nan)
+    results = train_all(list(recipes.values()), dataset, splits, storage, arguments.jobs)
+    for row, trained in zip(recipes, results, strict=True):
+        scores[row] = macro_f1(pooled_by_split(trained, dataset, splits))
+    return scores
 
 
 def main() -> None:
@@ -102,23 +65,19 @@ def main() -> None:
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("workspace", type=Path)
-    parser.add_argument("folders", type=Path, nargs="+")
+    parser.add_argument("space")
+    parser.add_argument("datasets", nargs="+")
+    parser.add_argument("--folds", type=int, default=FOLDS)
+    parser.add_argument("--jobs", type=int, default=2)
     arguments = parser.parse_args()
-    tune_process(1)
 
-    space = read_space("features")
-    candidates = draw_candidates(space)
-    workspace = Workspace(arguments.workspace)
-    by_folder = [score_on_folds(space, candidates, path, workspace) for path in arguments.folders]
-    scores = np.hstack(by_folder)
-    picks = pick_greedily(scores, PICKS)
-
-    # An ensemble gains from trees even where they win no task.
-    trees = [row for row, params in enumerate(candidates) if params["model"] == "features-gbt"]
-    if not set(trees) & set(picks):
-        picks[-1] = max(trees, key=lambda row: scores[row].mean())
-    portfolio = [by_plain_name(space, candidates[row]) for row in picks]
-    print(yaml.safe_dump({"portfolio": portfolio}, sort_keys=False, default_flow_style=None))
+    samples = yaml.safe_load(SAMPLES.read_text())[arguments.space]
+    by_dataset = [score_on_folds(arguments, samples, name) for name in arguments.datasets]
+    print(f"portfolio:  # with the mean macro-F1 on {', '.join(arguments.datasets)}")
+    for row in pick_greedily(np.hstack(by_dataset)):
+        sample = yaml.safe_dump(samples[row], default_flow_style=True, sort_keys=False, width=999)
+        means = " ".join(f"{scores[row].mean():.3f}" for scores in by_dataset)
+        print(f"  - {sample.strip()}  # {means}")
 
 
 if __name__ == "__main__":

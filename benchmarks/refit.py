@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from grid import FOLDS, add_subjects
+from grid import add_subjects
 from timing import print_head, print_row
 
 from somnobench import Workspace
@@ -27,6 +27,7 @@ from somnobench.training.spec import FitSpec
 from somnobench.training.stored import refit_spec
 from somnobench_models.recipe import published_recipe
 
+FOLDS = 5
 CPU = torch.device("cpu")
 
 

@@ -10,6 +10,7 @@ search:
   lstm: [true, false]
   context: {choices: [1, 3, 5], when: lstm}
   hidden: {choices: [25, 50, 100], when: lstm}
+  view.scale: [none, recording, spectrum]
   features: [50, 100, 200]
   view.kind:
     choices:

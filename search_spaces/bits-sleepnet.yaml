@@ -8,6 +8,7 @@ search:
   tsffm: {choices: [true, false], when: sfeb}
   fclm: [true, false]
   trlm: [true, false]
+  view.scale: [none, recording, spectrum]
   filters: [1, 2, 4]
   phases.epochs.loss:
     choices:

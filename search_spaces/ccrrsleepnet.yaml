@@ -6,6 +6,7 @@ search:
   epoch_cnn: [true, false]
   epoch_rnn: [true, false]
   dropout: {low: 0.0, high: 0.6}
+  view.scale: [none, recording, spectrum]
   layers: [1, 2]
   context: {low: 5, high: 35, step: 5}
   sequence_dropout: {low: 0.0, high: 0.6}

@@ -13,6 +13,7 @@ search:
   capsule_length: {choices: [8, 16, 32], when: capsules}
   capsule_scale: {low: 1.0, high: 16.0, log: true, when: capsules}
   neighbours: [0, 1]
+  view.scale: [none, recording, spectrum]
   depth: {low: 1, high: 3}
   dropout: {low: 0.0, high: 0.6}
   lr: {low: 5.0e-4, high: 1.0e-2, log: true}

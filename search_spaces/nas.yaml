@@ -1,36 +1,56 @@
-description: One network with a choice in each slot, from the blocks of the published models.
+description: One network with a choice in each slot, for signals and tables.
 model: nas
+set: {stride: 1, overlap: true, smoothing: 0.05}
 search:
   front:
     choices:
+      features:
+        set: {view.kind: features, view.sfreq: null, view.scale: none, view.standardize: true,
+              view.clock: true}
+        search:
+          view.night_scale: [true, false]
+      gabor:
       two-scale:
       pyramid:
       sinc:
       fusion:
-      bands: {set: {view.kind: log-bands, view.sfreq: 100, view.standardize: true}}
-      graph: {set: {view.kind: entropy, view.sfreq: 100, view.standardize: true}}
       gated:
       halving:
+      bands: {set: {view.kind: log-bands, view.sfreq: 100, view.standardize: true}}
+      graph: {set: {view.kind: entropy, view.sfreq: 100, view.standardize: true}}
       filterbank: {set: {view.kind: spectrogram, view.sfreq: 100, view.standardize: true}}
-  refine: [none, recalibration, dilated, attention]
-  within: [pooling, gru, transformer, attention, lean-transformer]
+  view.scale:
+    choices: [recording, spectrum]
+    when: &raw {front: [gabor, two-scale, pyramid, sinc, fusion, gated, halving]}
+  gain: {choices: [0, 0.5], when: *raw}
+  refine:
+    choices: [none, recalibration, dilated, attention]
+    when: &learnt
+      front: [gabor, two-scale, pyramid, sinc, fusion, gated, halving, bands, graph, filterbank]
+  within: {choices: [pooling, gru, transformer, attention, lean-transformer], when: *learnt}
+  convolutions: [0, 1, 3, 5]
   across: [none, gru, lstm, transformer, lean-transformer, folded]
   head: [linear, capsules, crf, dense]
-  width: [16, 32, 48]
+  context:  # a pass has at most 32 steps, however large the cohort
+    choices:
+      8: {set: {batch: 32, max_windows: 1024}}
+      32: {set: {batch: 16, max_windows: 512}}
+      64: {set: {batch: 16, max_windows: 512}}
+      256: {set: {batch: 4, max_windows: 128}}
+      night: {set: {batch: 2, max_windows: 64}}
+  width: [16, 32, 48, 64, 96, 128]
   depth: [1, 2]
-  context: [4, 8, 16]
+  passes: [6, 12, 24]
+  checkpoint: [best, last]
+  lr: {low: 0.002, high: 0.02, log: true}
   dropout: {low: 0.0, high: 0.4}
-  lr: {low: 1.0e-3, high: 1.0e-2, log: true}
+  offset_noise: {low: 0.0, high: 0.6}
+  input_noise: {low: 0.0, high: 0.4}
   # A CRF has a loss of its own.
-  loss: {choices: [cross-entropy, focal], when: {head: [linear, capsules, dense]}}
-  class_weights: {choices: [none, sqrt, balanced], when: {head: [linear, capsules, dense]}}
-  sampling: [natural, balanced, transitions]
-  shift: {choices: [0, 0.5], when: &raw {front: [two-scale, pyramid, sinc, fusion, gated, halving]}}
-  reverse: {choices: [0, 0.5], when: *raw}
-  gain: {choices: [0, 0.5], when: *raw}
-portfolio:  # the default, and then one network on each other kind of input
-  - {front: two-scale}
-  - {front: bands, refine: none, across: lstm, context: 16}
-  - {front: filterbank, refine: none, within: attention, across: folded, context: 16}
-  - {front: fusion, refine: dilated, within: transformer, across: none}
-  - {front: graph, refine: none, within: gru, across: lstm, head: crf}
+  loss: {choices: [cross-entropy, focal], when: &plain {head: [linear, capsules, dense]}}
+  class_weights: {choices: [none, sqrt, balanced], when: *plain}
+portfolio:
+  - {front: features, view.night_scale: true, convolutions: 1, across: lstm, context: 64, width: 64, passes: 12, lr: 0.012, dropout: 0.125, offset_noise: 0.35}
+  - {front: gabor, view.scale: spectrum, refine: none, convolutions: 3, across: lstm, context: 32, width: 48, passes: 6, lr: 0.006, offset_noise: 0.4}
+  - {front: features, view.night_scale: true, convolutions: 5, across: none, context: 256, width: 64, passes: 12, lr: 0.012, dropout: 0.125, offset_noise: 0.3}
+  - {front: features, view.night_scale: true, convolutions: 3, across: gru, context: 32, width: 96, passes: 12, lr: 0.008, dropout: 0.15, offset_noise: 0.3, input_noise: 0.3}

@@ -11,6 +11,7 @@ search:
           dynamic: [true, false]
           phi: {low: 0.1, high: 1.0, when: dynamic}
       false: {set: {dynamic: true}}
+  view.scale: [none, recording, spectrum]
   width: [24, 42, 66]
   levels: {low: 1, high: 3}
   depth: {low: 1, high: 3}

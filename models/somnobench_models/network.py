@@ -84,6 +84,16 @@ class Network(nn.Module):
         self.encoder: nn.Module = nn.Identity()  # (epochs, *signal.shape) > (epochs, *features)
         self.epoch_head: nn.Module | None = None  # for encoder phases: features > (epochs, 5)
 
+    @classmethod
+    def slots_in(cls, config: dict[str, Any]) -> list[str]:
+        """Of a family of networks: the settings that choose its parts, from input to head."""
+        return []
+
+    @classmethod
+    def simpler(cls, config: dict[str, Any], view: View) -> dict[str, dict[str, Any]]:
+        """For an ablation, besides its toggles: by name, the settings that take out one part."""
+        return {}
+
     def forward(self, features: Tensor, mask: Tensor) -> Tensor:
         """(batch, length, *features) > logits (batch, length, 5), or (batch, 1, 5) with a target.
 

@@ -196,12 +196,13 @@ class Recipe(Settings):
         return self.changed(caps)
 
     def toggles_off(self) -> dict[str, Changes]:
-        """The full model, and the settings that turn each of its toggles off in turn."""
+        """The full model, and the settings that take out each toggle or other part in turn."""
         variants: dict[str, Changes] = {"full": {}}
         for key, value in self.config.items():
             if value is True:
                 variants[f"no-{key}"] = {key: False}
-        return variants
+        with running(self.code):
+            return variants | self.architecture.simpler(self.config, self.view)
 
 
 class Presets(Settings):

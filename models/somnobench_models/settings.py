@@ -17,6 +17,8 @@ MISSING_COLUMN = -1  # in `View.columns`: one that the table lacks
 Share = Annotated[float, Field(ge=0, le=1)]
 DropRate = Annotated[float, Field(ge=0, lt=1)]
 ChannelKind = Literal["EEG", "EOG", "EMG"]
+_OF_TIME = ("shift", "reverse", "jitter", "warp")
+AUGMENTATIONS = (*_OF_TIME, "noise", "erase", "gain", "distort", "blank", "blank_channel")
 
 
 class Settings(BaseModel):
@@ -139,9 +141,7 @@ class Phase(Settings):
 
     @property
     def augments(self) -> bool:
-        of_time = (self.shift, self.reverse, self.jitter, self.warp)
-        of_values = (self.noise, self.erase, self.gain, self.blank, self.blank_channel)
-        return any((*of_time, *of_values, self.distort))
+        return any(getattr(self, name) for name in AUGMENTATIONS)
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -51,6 +51,7 @@ _HOMES = {
     "reproduce": "bench.reproduce",
     "roll_back": "registry.versions",
     "search": "search.command",
+    "show": "studies.show",
     "simulate_recordings": "data.simulate",
     "spaces": "search.space",
     "status": "results.status",

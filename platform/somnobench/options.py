@@ -213,7 +213,8 @@ class SearchChoices(Options):
     ] = None
     sampler_seed: Annotated[int, Flag(Section.SEARCH, "N", "Draws other candidates.")] = 0
     start_from: Annotated[
-        str | None, Flag(Section.SEARCH, "STUDY", "First try the best recipes of that search.")
+        str | None,
+        Flag(Section.SEARCH, "STUDY", "Begin with its best recipes; or a run, or a recipe file."),
     ] = None
     inner_folds: Annotated[
         FoldCount | None, Flag(Section.SCORE, "K", "Of each search when nested; by default 3.")
@@ -301,7 +302,7 @@ class SearchOptions(StudyOptions, SearchChoices):
         Flag(Section.BUDGET, "N", "By default 20. A larger number extends a study."),
     ] = None
     minutes: Annotated[
-        PositiveFloat | None, Flag(Section.BUDGET, "M", "Start no trial after this much time.")
+        PositiveFloat | None, Flag(Section.BUDGET, "M", "End after about this much time.")
     ] = None
     ensemble: Annotated[
         UpTo100 | None,
@@ -310,8 +311,10 @@ class SearchOptions(StudyOptions, SearchChoices):
 
     def check_together(self) -> None:
         is_nested = self.protocol == "nested"
-        if self.minimize and self.pruner not in (None, "none"):
-            raise InputError("A search with several objectives cannot prune. Leave out --pruner.")
+        if self.minimize and self.pruner in ("halving", "median"):
+            raise InputError(
+                f"The pruner {self.pruner} has one objective. Use racing or none with --minimize."
+            )
         if self.minimize and self.sampler == "guided":
             raise InputError(
                 "The guided sampler has one objective. Use tpe or nsga2 with --minimize."

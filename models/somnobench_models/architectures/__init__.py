@@ -27,15 +27,15 @@ ARCHITECTURES = {
     "features-net": "features_net:FeaturesNet",
 }
 # `nas` is a family of networks to search, not a published model.
-_BUILT_IN = {**ARCHITECTURES, "nas": "nas:Composable"}
+BUILT_IN = {**ARCHITECTURES, "nas": "nas:Composable"}
 
 
 def find_architecture(name: str, code: str | None = None) -> type[Network]:
     """`code` is the digest of the copy that a user's network is imported from."""
-    if name in _BUILT_IN:
-        name = f"{__name__}.{_BUILT_IN[name]}"
+    if name in BUILT_IN:
+        name = f"{__name__}.{BUILT_IN[name]}"
     elif ":" not in name:
-        raise unknown("model", name, _BUILT_IN)
+        raise unknown("model", name, BUILT_IN)
     module, _, attribute = name.rpartition(":")
     try:
         with running(code):

@@ -14,6 +14,7 @@ from somnobench_models.network import Input, Network, Window
 from somnobench_models.settings import DropRate, Phase, Settings, View
 from somnobench_models.stages import N_STAGES
 
+
 class FeaturesNet(Network):
     """A layer on each epoch's features, then convolutions and a Bi-LSTM along the night."""
 

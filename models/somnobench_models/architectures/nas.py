@@ -1,9 +1,7 @@
 """One network with a choice in each slot, made of the other models' blocks."""
 
-from somnobench_models.blocks.features import Neighbourhood, Noise
-from somnobench_models.errors import InputError
 import math
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from pydantic import Field, NonNegativeFloat, PositiveInt
 from torch import Tensor, nn
@@ -12,18 +10,42 @@ from somnobench_models.architectures.nas_fronts import HEADS, Front, front_end
 from somnobench_models.blocks.attention import AttentionPooling, Transformer
 from somnobench_models.blocks.capsules import ClassCapsules
 from somnobench_models.blocks.crf import CRF, Chained
+from somnobench_models.blocks.features import Neighbourhood, Noise
 from somnobench_models.blocks.folding import Folded
 from somnobench_models.blocks.graph import InterTemporalAttention
 from somnobench_models.blocks.layers import GELU, Dropout, classifier
 from somnobench_models.blocks.lean_transformer import LeanTransformer
 from somnobench_models.blocks.multiscale import DilatedBlock, SqueezeExcitation
 from somnobench_models.blocks.recurrent import Bidirectional
+from somnobench_models.errors import InputError
 from somnobench_models.network import Input, Window
-from somnobench_models.settings import SHORT_TRAINING, DropRate, Phase, Settings, View
+from somnobench_models.settings import (
+    AUGMENTATIONS,
+    SHORT_TRAINING,
+    DropRate,
+    Phase,
+    Settings,
+    View,
+)
 from somnobench_models.stages import N_STAGES
 
 Reader = Literal["gru", "lstm", "transformer", "lean-transformer", "folded"]
 _TRAINING = {**SHORT_TRAINING, "passes": 6, "batch": 8, "lr": 4e-3, "clip": 5}
+_PLAIN = {
+    "refine": "none",
+    "within": "pooling",
+    "convolutions": 0,
+    "across": "none",
+    "head": "linear",
+}
+_ON_FEATURES = {
+    "view.kind": "features",
+    "view.sfreq": None,
+    "view.scale": "none",
+    "view.standardize": True,
+    "view.night_scale": True,
+    **dict.fromkeys(AUGMENTATIONS, 0),
+}
 
 
 class Composable(Chained):
@@ -51,6 +73,33 @@ class Composable(Chained):
     other_views = ("bands", "log-bands", "entropy", "spectrogram", "features")
     phases = {"main": Phase.model_validate(_TRAINING)}
     sizes = {"small": {}}  # it is small already
+
+    @classmethod
+    def slots_in(cls, config: dict[str, Any]) -> list[str]:
+        """Features are one row for each epoch, with nothing to refine or to sum up."""
+        idle = ("refine", "within") if config["front"] == "features" else ()
+        return ["front", *(slot for slot in _PLAIN if slot not in idle)]
+
+    @classmethod
+    def simpler(cls, config: dict[str, Any], view: View) -> dict[str, dict[str, Any]]:
+        """Each slot at its plainest. For the front end, that is features which are not learnt."""
+        found: dict[str, dict[str, Any]] = {}
+        if config["front"] != "features":
+            found["front=features"] = {"front": "features"} | _ON_FEATURES
+        for slot, plain in _PLAIN.items():
+            if config[slot] != plain and slot in cls.slots_in(config):
+                found[f"{slot}={plain}"] = {slot: plain}
+        if config["convolutions"] and config["across"] != "none":
+            found["single-epoch"] = {"convolutions": 0, "across": "none"}
+        if view.night_scale:
+            found["no-night-scale"] = {"view.night_scale": False}
+        if view.scale == "spectrum":
+            found["scale=recording"] = {"view.scale": "recording"}
+        if view.clock:
+            found["no-clock"] = {"view.clock": False}
+        if config["input_noise"] or config["offset_noise"]:
+            found["no-noise"] = {"input_noise": 0, "offset_noise": 0}
+        return found
 
     def __init__(self, config: Config, signal: Input) -> None:
         super().__init__()

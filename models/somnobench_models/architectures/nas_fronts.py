@@ -1,7 +1,5 @@
 """The front ends of the composable network."""
 
-from somnobench_models.blocks.features import Squash
-from somnobench_models.blocks.gabor import GaborPowers
 import math
 from itertools import pairwise
 from typing import Literal
@@ -10,7 +8,9 @@ import torch
 from torch import Tensor, nn
 
 from somnobench_models.blocks.attention import TSFFM
+from somnobench_models.blocks.features import Squash
 from somnobench_models.blocks.filterbank import FilterBank
+from somnobench_models.blocks.gabor import GaborPowers
 from somnobench_models.blocks.graph import GraphBlock
 from somnobench_models.blocks.layers import Conv, ConvUnit, MaxPool, Parallel
 from somnobench_models.blocks.levels import ELUUnit, GatedBlock, ZeroPaddedPool
@@ -26,14 +26,29 @@ from somnobench_models.errors import InputError, UnsuitableData
 from somnobench_models.network import Input
 
 Front = Literal[
-    "two-scale", "pyramid", "sinc", "fusion", "bands", "graph", "gated", "halving", "filterbank", "gabor", "features"
+    "two-scale",
+    "pyramid",
+    "sinc",
+    "fusion",
+    "bands",
+    "graph",
+    "gated",
+    "halving",
+    "filterbank",
+    "gabor",
+    "features",
 ]
 TOKENS = 10  # per epoch, from the pyramid and the sinc filters
 HEADS = 2
 FILTERS = 20  # of the filter bank, for each channel
 GABOR_FILTERS = 16
 GABOR_TOKENS = 3
-_VIEWS = {"features": ("features",), "bands": ("log-bands", "bands"), "graph": ("entropy",), "filterbank": ("spectrogram",)}
+_VIEWS = {
+    "features": ("features",),
+    "bands": ("log-bands", "bands"),
+    "graph": ("entropy",),
+    "filterbank": ("spectrogram",),
+}
 
 
 def front_end(kind: Front, signal: Input, width: int, depth: int, dropout: float) -> nn.Module:

@@ -62,7 +62,9 @@ def whiten(signals: np.ndarray, sfreq: float) -> np.ndarray:
         usual = np.median(power, 0)
         gain = (usual + WHITENING_FLOOR * usual.max() + 1e-30) ** -0.5
         gain[0] = 0
-        kernel = np.fft.fftshift(np.fft.irfft(gain)) * scipy.signal.get_window("hann", 2 * round(sfreq))
+        kernel = np.fft.fftshift(np.fft.irfft(gain)) * scipy.signal.get_window(
+            "hann", 2 * round(sfreq)
+        )
         centred = (channel - channel.mean()).ravel()
         filtered = scipy.signal.oaconvolve(centred, kernel[1:].astype(channel.dtype), "same")
         whitened.append(filtered.reshape(channel.shape))

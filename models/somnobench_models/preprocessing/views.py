@@ -8,7 +8,13 @@ import numpy as np
 
 from somnobench_models.errors import UnsuitableData
 from somnobench_models.preprocessing.context import with_context
-from somnobench_models.preprocessing.signal import lowpass, resample, scale_epochs, scale_recording, whiten
+from somnobench_models.preprocessing.signal import (
+    lowpass,
+    resample,
+    scale_epochs,
+    scale_recording,
+    whiten,
+)
 from somnobench_models.preprocessing.spectra import (
     band_entropy,
     band_streams,
@@ -39,8 +45,8 @@ def check_takes_tables(view: View, who: str = "This model") -> None:
     """Raises UnsuitableData if only a signal can give this view."""
     if view.kind != "features":
         raise UnsuitableData(
-            f"{who} needs a signal (it takes the {view.kind!r} view), and this dataset holds "
-            "tables of features. Use features-gbt or features-net."
+            f"{who} needs a signal, and this dataset holds tables of features. "
+            "features-gbt, features-net and nas with front=features take those."
         )
     for name in ("sfreq", "lowpass", "scale"):
         if getattr(view, name) != View.model_fields[name].default:

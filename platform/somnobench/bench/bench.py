@@ -19,6 +19,7 @@ from somnobench.studies.plan import Plan
 from somnobench.studies.protocols import Folds, bench_folds, group_folds, transfer_folds
 from somnobench.studies.recipes import (
     YAML_SUFFIXES,
+    as_run,
     check_everyone_has,
     drawn_channels,
     find_recipe,
@@ -103,14 +104,14 @@ class BenchPlan(Plan):
 def bench(
     *models: str | Path, data: str, workspace: WorkspaceLike = None, **given: Any
 ) -> StudyResult:
-    """Scores each model: a name, a recipe file, a run, or your own "file.py:Class"."""
+    """Scores each model: a name, a recipe file, a run, a study, or your own "file.py:Class"."""
     if not models or not all(isinstance(model, str | Path) for model in models):
         raise InputError(
             "Name at least one model, each as its own argument. `somnobench models` lists them."
         )
-    references = list(dict.fromkeys(map(str, models)))
     options = BenchOptions.of(given)
     home = open_workspace(workspace)
+    references = list(dict.fromkeys(as_run(home.storage, str(model)) for model in models))
     dataset = load_dataset(home.storage, data)
     tests = tested_folds(home.storage, dataset, options)
     other = tests[0].other
@@ -151,10 +152,13 @@ def bench(
 def ablate(
     model: str | Path, *, data: str, workspace: WorkspaceLike = None, **given: Any
 ) -> StudyResult:
-    """Scores a model's published variants; for a recipe file or a run, each toggle off in turn."""
-    reference = str(model)
+    """Scores a model's published variants.
+
+    Of a recipe file, a run or a search's best trial, it takes out each toggle or slot in turn.
+    """
     options = AblateOptions.of(given)
     home = open_workspace(workspace)
+    reference = as_run(home.storage, str(model))
     dataset = load_dataset(home.storage, data)
 
     def build(stored: Study | None) -> BenchRequest:

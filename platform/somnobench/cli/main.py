@@ -52,6 +52,7 @@ EXAMPLES = {
     "studies": ["studies"],
     "stop": ["stop quick-lab-3f2a"],
     "status": ["status first --watch"],
+    "show": ["show first", "show first/trial-3 --json"],
     "leaderboard": ["leaderboard --data lab", "leaderboard --study first --latex"],
     "compare": ["compare first/trial-3 first/floor"],
     "agreement": ["agreement first/trial-3 --by diagnosis"],
@@ -70,7 +71,7 @@ Sections = Mapping[str, str]  # the names under each title
 _COMMANDS = {
     "Get started": "demo data doctor",
     "Train and score": "search bench ablate adapt reproduce stop models spaces",
-    "Read results": "studies status leaderboard compare agreement report ui",
+    "Read results": "studies status leaderboard show compare agreement report ui",
     "Use a model": "promote predict registry anonymize",
     "Make a dataset": "add fetch simulate draft pool prefix",
     "Look at datasets": "list show",

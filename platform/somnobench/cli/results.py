@@ -77,6 +77,46 @@ def leaderboard(
 
 
 @app.command()
+def show(
+    target: Annotated[
+        str, Argument(metavar="STUDY|RUN", help="A search stands for its best trial.")
+    ],
+    as_json: JsonOption = False,
+    workspace: WorkspaceOption = None,
+) -> None:
+    """Show a run's architecture and settings."""
+    found = somnobench.show(target, workspace=workspace)
+    if as_json:
+        return print_json(_with_records(asdict(found)))
+    context = plural(found.context, "epoch") if found.context else "the whole night"
+    _paragraph(
+        f"{found.run}: {found.model}, with {found.parameters:,} parameters. It sees {context} of "
+        f"{', '.join(found.channels)}, and each epoch as {_shape(found.input)} values."
+    )
+    if found.slots:
+        slots = [[slot, tables.typed(choice)] for slot, choice in found.slots.items()]
+        print_table(["slot", "choice"], slots, " ")
+    layers = [
+        [name, kind, _shape(shape), f"{parameters:,}"]
+        for name, kind, shape, parameters in found.layers.itertuples(index=False)
+    ]
+    if layers:
+        print_table(["layer", "kind", "gives for an epoch", "parameters"], layers, " ")
+    settings = [
+        [key.removeprefix("config."), tables.typed(value), tables.typed(found.defaults[key])]
+        for key, value in found.settings.items()
+    ]
+    if settings:
+        print_table(["setting", "value", "default"], settings, " ")
+    else:
+        say("\nEvery setting is at its default.")
+
+
+def _shape(sizes: list[int] | None) -> str:
+    return " x ".join(map(str, sizes)) if sizes else "-"
+
+
+@app.command()
 def compare(
     first: Run,
     second: Run,

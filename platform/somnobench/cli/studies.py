@@ -40,11 +40,12 @@ if TYPE_CHECKING:
 
 
 _WARNING = "Warning: "
+_BEST_TRIAL = "The best single trial"
 _MOST_TRIALS_SHOWN = 10
 
 
 app = Typer()
-MODEL_HELP = "A name, a recipe file, a run id, or your own FILE.py:CLASS."
+MODEL_HELP = "A name, a recipe file, a run id, a study, or your own FILE.py:CLASS."
 
 SOURCE_HELP = "models:/NAME@ALIAS, models:/NAME/VERSION, or a study or run with a final fit."
 _LEGEND = (
@@ -94,7 +95,12 @@ def print_study(result: "StudyResult", home: "Workspace", pareto: bool = False) 
     if status.reused:
         say(f"Reused {plural(status.reused, 'stored fit')}.")
     if result.recipe_file:
-        say(f"The best single recipe: {result.recipe_file}")
+        for sentence in result.summary:
+            if sentence.startswith(_BEST_TRIAL):
+                say(sentence)
+        say(
+            f"Its recipe: {result.recipe_file}. For more: somnobench show {shlex.quote(result.name)}"
+        )
     return status
 
 

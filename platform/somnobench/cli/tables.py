@@ -1,5 +1,6 @@
 """Results as text for a terminal."""
 
+import json
 import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
@@ -27,6 +28,13 @@ def number(value: float | None, style: str = ".3f") -> str:
 def span(ends: Sequence[float | None], style: str = ".3f") -> str:
     low, high = (number(end, style) for end in ends)
     return "-" if low == "-" else f"{low} to {high}"
+
+
+def typed(value: object) -> str:
+    """A setting's value as `--set` takes it."""
+    if isinstance(value, float):
+        return f"{value:.3g}"
+    return value if isinstance(value, str) else json.dumps(value)
 
 
 def _print_cells(
@@ -73,6 +81,21 @@ def _rows(table: "pd.DataFrame") -> list[Row]:
     return [dict(zip(names, cells, strict=True)) for cells in zip(*columns, strict=True)]
 
 
+def _print_varied(trials: Sequence[Row]) -> None:
+    """The settings of a search's best trial, and those in which each other departs from it."""
+    if len({row["study"] for row in trials}) != 1 or len(trials) < 2:
+        return
+    best = trials[0]["settings"]
+    cells: list[Cells] = []
+    for row in trials:
+        own = row["settings"].items()
+        differing = [(key, value) for key, value in own if not cells or best.get(key, ...) != value]
+        words = [f"{key}={typed(value)}" for key, value in differing]
+        cells.append({"trial": row["entry"], "settings": " ".join(words)})
+    _print_cells(cells, "Settings: all that were searched of the best, and where the others differ")
+    say()
+
+
 def print_leaderboard(table: "pd.DataFrame", most: int | None = None) -> None:
     """Of each benchmark, the first `most` rows. The floor and ensembles always show."""
     several_studies = table["study"].nunique() > 1
@@ -92,6 +115,7 @@ def print_leaderboard(table: "pd.DataFrame", most: int | None = None) -> None:
             drop=["params", *reversed(others), "seed SD", "study"],
             elsewhere=None,
         )
+        _print_varied([row for row in shown if row["settings"]])
         if len(shown) < len(rows):
             say(f"{plural(len(rows) - len(shown), 'more row')}: see `somnobench leaderboard`.")
         for note in verdicts.rank_legend(shown) + caveats.of_board(shown):

@@ -84,7 +84,7 @@ def defaults_tuned_on(models: Collection[str], variant: str = "") -> set[str]:
     """
     people = sorted(set(_sleep_edf().values()))
     tuned_on: set[str] = set()
-    if "features-gbt" in models or "features-net" in models:  # and the space `features`
+    if {"features-gbt", "features-net", "nas"} & set(models):  # and the spaces of those
         tuned_on.update(people[:26])
     if variant in ("head", "fine-tuned") and any(model != "features-gbt" for model in models):
         tuned_on.update(people[::2])  # as benchmarks/adapting.py splits them

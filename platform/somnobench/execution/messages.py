@@ -5,6 +5,7 @@ from typing import Any
 
 from somnobench.storage import Storage
 from somnobench.training.gpu import Suspect
+from somnobench.training.rungs import Paused
 
 CHECKPOINT_VARIABLE = "SOMNOBENCH_CHECKPOINT_SECONDS"
 STALL_VARIABLE = "SOMNOBENCH_STALL_SECONDS"
@@ -56,12 +57,6 @@ class FitDone:
 
 
 @dataclass(frozen=True)
-class FitStopped:
-    passes: int
-    shortfall: float
-
-
-@dataclass(frozen=True)
 class FitFailed:
     cause: str
     traceback: str = ""
@@ -70,7 +65,7 @@ class FitFailed:
     crowded: bool = False  # other processes held much of the GPU's memory
 
 
-Answer = Ready | FitDone | FitStopped | FitFailed
+Answer = Ready | FitDone | Paused | FitFailed
 
 
 @dataclass(frozen=True)

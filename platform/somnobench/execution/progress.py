@@ -96,7 +96,7 @@ class Display:
         self.told: set[str] = set()  # the runs whose outcome has been shown
 
     def say(self, text: str) -> None:
-        with suppress(OSError):  # a closed terminal must not end the study
+        with suppress(OSError, SystemExit):  # Rich exits at a closed pipe; the study must go on
             self.console.print(text)
 
     @contextmanager
@@ -160,8 +160,9 @@ def _outcome(run: Run) -> str:
     if run.state == "pruned":
         when = f"{len(run.finished)} of {plural(len(run.fits), 'fit')}"
         if run.stopped_at:
-            when += f" and {plural(run.stopped_at, 'pass')} of the next"
-        return f"{run.id}: pruned after {when}"
+            when = f"{plural(run.stopped_at, 'pass')} of its first fit"
+        why = ", for lack of time" if run.trial and run.trial.out_of_time else ""
+        return f"{run.id}: pruned after {when}{why}"
     if run.benchmark.side == "test" or run.id.startswith("."):
         return f"{run.id}: finished"
     simulated = " (simulated data)" if run.benchmark.simulated else ""

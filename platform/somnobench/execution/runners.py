@@ -84,17 +84,19 @@ class Runner:
             plan.refill()
 
     def _run_job(self, plan: Plan, job: Job, device: torch.device) -> None:
-        for spec in job.specs:
+        for spec, pause in job.steps:
             with as_worker(self.options.cpus_per_trial):
-                answer = train(spec, plan.storage, device, job.stop_thresholds.get(spec.key))
+                answer = train(spec, plan.storage, device, pause)
             if isinstance(answer, FitFailed):
                 log.error("%s failed\n%s", job.run, answer.traceback)
                 if answer.fatal:
                     raise StorageError(answer.cause)
                 return plan.fail(job, answer.cause)
-            if not isinstance(answer, FitDone):
-                return plan.give_up(job, answer.passes, answer.shortfall)
-            if not plan.report(job, answer.key):
+            if isinstance(answer, FitDone):
+                goes_on = plan.report(job, answer.key)
+            else:
+                goes_on = plan.report_rung(job, answer)
+            if not goes_on:
                 return
 
 

@@ -14,11 +14,12 @@ from typing import Protocol
 from somnobench.errors import InputError, StorageError
 from somnobench.execution.capacity import Capacity
 from somnobench.execution.faults import NO_WORD, Fault, FaultTracker, Placement
-from somnobench.execution.messages import Answer, Death, FitFailed, FitStopped, Ready
+from somnobench.execution.messages import Answer, Death, FitFailed, Ready
 from somnobench.execution.sharing import Claim, Grant, Resources, total_of
 from somnobench.records.study import RunningJob
 from somnobench.studies.plan import Job, Plan
 from somnobench.training.gpu import Suspect
+from somnobench.training.rungs import Paused
 
 log = logging.getLogger("somnobench")
 FAILED_STARTS = 4  # for each slot, with no worker ready in between
@@ -288,17 +289,18 @@ class Scheduler:
             decision = self._on_ready(trial, answer)
         elif isinstance(answer, FitFailed):
             decision = self._on_failure(trial, answer)
-        elif isinstance(answer, FitStopped):
-            self._on_success(trial)
-            self.plan.give_up(trial.job, answer.passes, answer.shortfall)
-            decision = Decision.STOP
+        elif isinstance(answer, Paused):
+            decision = Decision.CONTINUE
+            if not self.plan.report_rung(trial.job, answer):
+                self._on_success(trial)
+                decision = Decision.STOP
         elif answer.key != trial.fit:  # a restarted trial goes over its stored fits
             decision = Decision.CONTINUE
         else:
             self._on_success(trial)
             decision = Decision.STOP
             if self.plan.report(trial.job, answer.key):
-                trial.job = replace(trial.job, specs=trial.job.specs[1:])
+                trial.job = replace(trial.job, specs=trial.job.specs[1:], pauses=())
                 decision = self._hold_if_set_aside(trial)
         if decision is Decision.STOP:
             self._end(trial_id)

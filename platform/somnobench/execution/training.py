@@ -7,11 +7,11 @@ from contextlib import suppress
 import torch
 
 from somnobench.errors import StorageError, redact
-from somnobench.execution.messages import FitDone, FitFailed, FitStopped
+from somnobench.execution.messages import FitDone, FitFailed
 from somnobench.storage import FULL, Storage
 from somnobench.training import gpu
-from somnobench.training.fit import run_fit
-from somnobench.training.phases import OutOfRace
+from somnobench.training.fit import advance_fit
+from somnobench.training.rungs import Pause, Paused
 from somnobench.training.spec import FitSpec
 
 
@@ -19,13 +19,12 @@ def train(
     spec: FitSpec,
     storage: Storage,
     device: torch.device,
-    stop_threshold: float | None,
+    pause: Pause | None,
     shares_gpu: bool = False,
-) -> FitDone | FitStopped | FitFailed:
+) -> FitDone | Paused | FitFailed:
     try:
-        return FitDone(run_fit(spec, storage, device, stop_threshold, shares_gpu).key)
-    except OutOfRace as stop:
-        return FitStopped(passes=stop.passes, shortfall=stop.shortfall)
+        reached = advance_fit(spec, storage, device, pause, shares_gpu)
+        return reached if isinstance(reached, Paused) else FitDone(reached.key)
     except (Exception, SystemExit) as error:  # the latter from a network's own `sys.exit`
         return failure(error, storage, device)
     finally:

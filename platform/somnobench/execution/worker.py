@@ -30,6 +30,7 @@ with collector_paused():
     from somnobench.studies.plan import Job
     from somnobench.training import gpu
     from somnobench.training.device import tune_process
+    from somnobench.training.rungs import Pause
     from somnobench.training.spec import FitSpec
     from somnobench.training.stored import await_inputs
     from somnobench.training.torch_fixes import spare_the_compiler
@@ -40,7 +41,8 @@ Config = dict[str, Any]
 
 
 class FitWorker(tune.Trainable):
-    """A trial's first step says where it is, and each later one is a fit of its job.
+    """A trial's first step says where it is, and each later one trains its job up to the
+    next rung, or to the end of a fit.
 
     The process lives on from trial to trial, with its imports and views.
     """
@@ -108,16 +110,17 @@ class FitWorker(tune.Trainable):
         self.steps += 1
         if self.steps == 1:
             return {"answer": self.ready}
-        spec = self.job.specs[self.steps - 2]
-        print(f"{self.title}: fold {spec.fold + 1}, seed {spec.seed}")  # for the log and dashboard
-        answer = self._train(spec, self.job.stop_thresholds.get(spec.key))
+        spec, pause = self.job.steps[self.steps - 2]
+        rung = f", up to rung {pause.rung + 1}" if pause else ""
+        print(f"{self.title}: fold {spec.fold + 1}, seed {spec.seed}{rung}")  # for the log
+        answer = self._train(spec, pause)
         if isinstance(answer, FitFailed) and answer.suspect:
             self.must_exit = answer.suspect is not gpu.Suspect.MEMORY or (
                 answer.crowded and not self.shares_gpu
             )
         return {"answer": answer}
 
-    def _train(self, spec: FitSpec, stop_threshold: float | None) -> Answer:
+    def _train(self, spec: FitSpec, pause: Pause | None) -> Answer:
         """Tune would treat an exception as it treats a death, so errors are answers."""
         try:
             if not self.settings.embedded:
@@ -126,4 +129,4 @@ class FitWorker(tune.Trainable):
             return failure(error, self.store, self.device)
         notes = ViewNotes(self.store, self.settings.view_notes)
         with building_with(Builder(self.settings.view_threads, notes)), self.watchdog.watching():
-            return train(spec, self.store, self.device, stop_threshold, self.shares_gpu)
+            return train(spec, self.store, self.device, pause, self.shares_gpu)

@@ -1,7 +1,7 @@
 """A run's stored record. It summarises its fits; MLflow and Optuna hold copies of it."""
 
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Annotated, Any, Literal
@@ -91,6 +91,10 @@ class Sample(BaseModel):
     rejected: int = 0  # samples that were over a limit or invalid, and were drawn again
     # Of a pruned candidate: the leader's score, less the gap to it when the candidate stopped.
     estimate: float | None = None
+    rungs: list[float] = []  # the inner validation score of its first fit at each that it reached
+    fit_seconds: float | None = None  # that one of its fits takes, or would have taken
+    cost: dict[str, float] = {}  # as a run's, as soon as it is known
+    out_of_time: bool = False  # it was pruned for that alone, and goes on if the budget grows
 
 
 class Member(BaseModel):
@@ -188,6 +192,20 @@ class Run(BaseModel):
     def matrices(self) -> np.ndarray:
         """(seeds, subjects, 5, 5)"""
         return np.array(self.confusions).reshape(self.seeds, len(self.subjects), 5, 5)
+
+
+def within_limit(cost: Mapping[str, float], max_params: int | None) -> bool:
+    return not max_params or cost["parameters"] <= max_params
+
+
+def best_trial(runs: Iterable[Run], max_params: int | None) -> Run | None:
+    """The finished candidate with the best validation score. A tie goes to the earlier."""
+    merits = [
+        ((run.validation[run.metric], -run.trial.number), run)
+        for run in runs
+        if run.trial and run.complete and within_limit(run.cost, max_params)
+    ]
+    return max(merits, key=lambda each: each[0])[1] if merits else None
 
 
 def save_run(storage: Storage, run: Run) -> None:

@@ -1,4 +1,4 @@
-"""Whom a recipe that a search found was tuned on."""
+"""Of a recipe that a search found: what was searched, and whom it was tuned on."""
 
 from contextlib import suppress
 from functools import lru_cache
@@ -32,3 +32,22 @@ def traced_recipe(storage: Storage, run: Run) -> dict[str, Any]:
         return run.recipe
     tuned_on = {*run.recipe["tuned_on"], *searched_marks(storage, trial)}
     return run.recipe | {"tuned_on": sorted(tuned_on)}
+
+
+def trained_params(run: Run) -> dict[str, Any]:
+    """A trial's sample as it was trained: `--passes` may have capped the passes that were drawn."""
+    assert run.trial and run.recipe
+    phases = run.recipe["phases"]
+    params = dict(run.trial.params)
+    for name, value in params.items():
+        *path, last = name.rpartition("/")[2].split(".")
+        if last == "passes" and "passes" not in run.recipe["config"]:
+            named = [phases[path[-1]]] if path and path[-1] in phases else phases.values()
+            params[name] = min(value, max(phase["passes"] for phase in named))
+    return params
+
+
+def searched_settings(run: Run) -> dict[str, Any]:
+    """By the settings' own names. Empty for a run that is no trial."""
+    params = trained_params(run) if run.trial else {}
+    return {name.rpartition("/")[2]: value for name, value in params.items()}

@@ -65,6 +65,7 @@ class Snapshot(BaseModel):
 
     presets: dict[str, dict[str, Any]] = {}  # by model
     starts: list[dict[str, Any]] = []  # the recipes that --start-from gave
+    centres: dict[str, dict[str, Any]] = {}  # the recipes that a space names as its `model`
     sources: dict[str, PinnedSource] = {}  # by what the user wrote, such as an alias
     tuning: dict[str, float] = {}  # the rates and passes of an adaptation's methods
     fold_seeds: bool = True  # whether each fold has a seed of its own

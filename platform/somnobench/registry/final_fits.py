@@ -1,5 +1,7 @@
 """The final fits of a run, which are the weights that are promoted, and their lineage."""
 
+import re
+from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
 
@@ -38,6 +40,19 @@ class _Unrecorded(Plan):
         pass
 
 
+def _way_to_finish(workspace: Workspace, study: Study) -> str:
+    trials = Counter(
+        run.trial.search for run in load_runs(workspace.storage, study.name) if run.trial
+    )
+    if not trials:
+        return ""
+    begun = max(trials.values())
+    command = re.sub(r" --(trials|minutes|gpu-hours) \S+", "", study.command)
+    return (
+        f"\nOr finish it with the {plural(begun, 'trial')} that it has: {command} --trials {begun}"
+    )
+
+
 def chosen_run(workspace: Workspace, target: str, purpose: str) -> ListedRun:
     """A study's winner or the run that is named; of a search, its run on test subjects if any."""
     names = study_names(workspace.storage)
@@ -47,7 +62,7 @@ def chosen_run(workspace: Workspace, target: str, purpose: str) -> ListedRun:
         if study.state != "finished":
             raise InputError(
                 f"The study {target!r} has not finished, so it has no winner. "
-                f"Resume it: {study.command}"
+                f"Resume it: {study.command}{_way_to_finish(workspace, study)}"
             )
         if study.winner is None:
             runs = load_runs(workspace.storage, target)

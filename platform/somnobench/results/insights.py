@@ -16,6 +16,7 @@ from optuna.distributions import (
 
 from somnobench.evaluation.metrics import METRICS, interval
 from somnobench.records.run import COST_COLUMNS, Run, Sample, load_runs
+from somnobench.records.searched import trained_params
 from somnobench.records.study import Study, load_study
 from somnobench.workspace import WorkspaceLike, open_workspace
 
@@ -231,14 +232,21 @@ def _common_scores(candidates: Sequence[Run]) -> np.ndarray:
     """Of one search's candidates, each on the fits that all got through, less their mean.
 
     Later fits are left out, since only the strong reach them. A candidate that was stopped within
-    its first fit counts as the worst.
+    its first fit lies as far behind the best as it did when it stopped.
     """
     scored = [run for run in candidates if run.steps]
     if not scored:
         return np.zeros(len(candidates))
     last = min(len(run.steps) for run in scored) - 1
-    worst = min(run.steps[last] for run in scored)
-    scores = np.array([run.steps[last] if run.steps else worst for run in candidates])
+    best = max(scored, key=lambda run: (run.complete, run.steps[-1]))
+
+    def score(run: Run) -> float:
+        if run.steps:
+            return run.steps[last]
+        assert run.trial
+        return best.steps[last] + (run.trial.estimate or 0) - best.steps[-1]
+
+    scores = np.array(list(map(score, candidates)))
     return scores - scores.mean()
 
 
@@ -250,7 +258,8 @@ def _observations(runs: Sequence[Run]) -> list[_Observation]:
             searches.setdefault(run.trial.search, []).append((run, run.trial))
     observations: list[_Observation] = []
     for pairs in searches.values():
-        candidates, samples = zip(*pairs, strict=True)
+        candidates = [run for run, _ in pairs]
+        samples = [each.model_copy(update={"params": trained_params(run)}) for run, each in pairs]
         observations += map(_Observation, samples, _common_scores(candidates))
     return observations
 
@@ -272,9 +281,14 @@ def _importance(observations: Sequence[_Observation]) -> tuple[dict[str, float],
     return found.shares, withheld if found.withheld else ""
 
 
+def _as_choice(value: object) -> str:
+    """A recipe has 0.0 where its space has 0."""
+    return f"{value:g}" if isinstance(value, float) else str(value)
+
+
 def _effects(observations: Sequence[_Observation]) -> pd.DataFrame:
     choices = [
-        (name, str(value), score)
+        (name, _as_choice(value), score)
         for sample, score in observations
         for name, value in sample.params.items()
         if "Categorical" in sample.distributions[name]

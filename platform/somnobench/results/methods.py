@@ -56,7 +56,7 @@ _SAMPLERS = {
     "nsga2": "NSGA-II",
 }
 _PRUNERS = {
-    "racing": "a paired race against the leader",
+    "racing": "successive halving within the first fit, or a paired race against the leader",
     "halving": "successive halving",
     "median": "the median rule",
 }

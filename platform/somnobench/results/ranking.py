@@ -24,6 +24,7 @@ from somnobench.evaluation.metrics import (
 )
 from somnobench.evaluation.verdicts import RunScores, judge_ranking, undecided
 from somnobench.records.run import Run, load_run, load_runs
+from somnobench.records.searched import searched_settings
 from somnobench.records.study import load_study, study_names
 from somnobench.results.boards import board_of, description_of, is_ranked
 from somnobench.storage import Storage, digest, replacing
@@ -129,6 +130,7 @@ def _row(run: Run, board: str, scores: dict[str, Any]) -> dict[str, Any]:
         "role": run.role,
         "members": len(run.members) or 1,
         "outdated": None,
+        "settings": searched_settings(run),
     }
 
 

@@ -1,6 +1,8 @@
 """A search space fitted to a dataset: the recipe of each sample, and those that are tried first."""
 
+import math
 import random
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -33,6 +35,7 @@ _FEW_VALUES = 16
 
 
 STARTS = 5  # how many recipes --start-from takes
+SAMPLED_SHARE = 1 / 3  # of a budget, which the initial trials leave to the sampler
 
 
 def _telling(dimension: Dimension) -> list[Label]:
@@ -62,6 +65,8 @@ class Candidates:
         self.settings: Mapping[str, Any] = options.settings
         self.bases: dict[str, Recipe] = {}  # by the name that the space gives the model
         self.left_out: list[str] = []
+        self.unsuitable: dict[str, list[Label]] = {}  # the choices left out, by dimension
+        self.centres = snapshot.centres if snapshot else {}
         self.on_sources: dict[str, None] = {}  # notes on the weights that trials start from
         self._unseen_by: set[str] = set()  # those of them that have been checked
 
@@ -115,7 +120,7 @@ class Candidates:
                 key = dimension.setting
                 label = label_of(values[key if key in values else recipe.resolve(key)[0]])
                 if dimension.holds(label):
-                    params[dimension.name] = label
+                    params[dimension.name] = dimension.own(label)
         return params
 
     @cached_property
@@ -127,6 +132,8 @@ class Candidates:
         return [self.locate(self.recipe({}))]
 
     def _base(self, model: str) -> Recipe:
+        if model not in self.bases and model in self.centres:
+            self.bases[model] = stored_recipe(self.storage, self.centres[model], model)
         if model not in self.bases:
             folder, uses = self.space.path.parent, self._uses(model)
             self.bases[model] = architecture_recipe(
@@ -186,6 +193,9 @@ class Candidates:
                     return
                 context.setdefault(name, possible[0])
                 waiting.append(by_name[name])
+        for name in self.unsuitable.keys() - {"model"}:  # the model's own value may be among those
+            if not by_name[name].when:
+                context.setdefault(name, by_name[name].extremes[0])
         if "model" not in by_name or dimension.name == "model":
             yield context
             return
@@ -206,9 +216,14 @@ class Candidates:
         if not dimension.choices:
             return dimension
         choices = dict(dimension.choices)
-        for label, error in unsuitable.items():
-            self.left_out.append(f"Left out {dimension.name}={label}: {error}")
-            del choices[label]
+        if unsuitable:
+            labels = self.unsuitable[dimension.name] = list(unsuitable)
+            by_cause = defaultdict(list)
+            for label, error in unsuitable.items():
+                by_cause[str(error)].append(str(label))
+            for cause, named in by_cause.items():
+                self.left_out.append(f"Left out {dimension.name}={', '.join(named)}: {cause}")
+            choices = {label: choice for label, choice in choices.items() if label not in labels}
         return replace(dimension, choices=choices)
 
     def _try(self, params: Params) -> UnsuitableData | None:
@@ -241,6 +256,11 @@ class Candidates:
 class InitialTrial:
     recipe: Recipe
     params: Params  # as far as it lies in the space
+    is_spared: bool = False  # by the pruner
+
+
+def most_initial_trials(trials: int | None) -> float:
+    return max(1, trials - math.ceil(trials * SAMPLED_SHARE)) if trials else math.inf
 
 
 def best_recipes(storage: Storage, name: str) -> list[dict[str, Any]]:
@@ -270,24 +290,46 @@ def find_initial_trials(
     """In the order of their trials. Those that cannot run are named in `candidates.left_out`."""
     space = candidates.space
     initial_trials = []
+    centres: list[dict[str, Any]] = [{}] if space.content.get("model") in candidates.centres else []
     if space.published:  # it runs whatever its size
         recipe = candidates.recipe({})
-        initial_trials.append(InitialTrial(recipe, candidates.locate(recipe)))
+        initial_trials.append(InitialTrial(recipe, candidates.locate(recipe), is_spared=True))
     for source, items, make in (
         ("--start-from", starts, _earlier_winner),
-        ("the portfolio", space.portfolio, _portfolio_item),
+        ("the portfolio", [*centres, *space.portfolio], portfolio_item),
     ):
         for number, item in enumerate(items, 1):
             try:
                 initial_trial = make(candidates, item)
                 candidates.check(initial_trial.recipe, max_params)
+            except Unsuitable:
+                continue
             except InputError as error:
                 candidates.left_out.append(f"Left out recipe {number} of {source}: {error}")
                 continue
             content = initial_trial.recipe.content()
             if all(content != earlier.recipe.content() for earlier in initial_trials):
                 initial_trials.append(initial_trial)
-    return initial_trials
+    return _sparing_each_input(initial_trials)
+
+
+def _sparing_each_input(initial_trials: list[InitialTrial]) -> list[InitialTrial]:
+    """Where some take features and some learn from the signal, the first of each kind finishes.
+
+    So a search can say what learning from the signal brings, and its ensemble has both.
+    """
+    firsts: dict[bool, int] = {}
+    for number, initial_trial in enumerate(initial_trials):
+        firsts.setdefault(initial_trial.recipe.view.kind == "features", number)
+    spared = firsts.values() if len(firsts) > 1 else ()
+    return [
+        replace(each, is_spared=True) if number in spared else each
+        for number, each in enumerate(initial_trials)
+    ]
+
+
+class Unsuitable(InputError):
+    """A sample with a choice that the dataset cannot feed, as has been said already."""
 
 
 def _earlier_winner(candidates: Candidates, stored: dict[str, Any]) -> InitialTrial:
@@ -301,7 +343,7 @@ def _earlier_winner(candidates: Candidates, stored: dict[str, Any]) -> InitialTr
     return InitialTrial(recipe, candidates.locate(recipe))
 
 
-def _portfolio_item(candidates: Candidates, item: dict[str, Any]) -> InitialTrial:
+def portfolio_item(candidates: Candidates, item: dict[str, Any]) -> InitialTrial:
     """The dimensions that it leaves out keep the model's own values."""
     model = {"model": item["model"]} if "model" in item else {}
     own = next((place for place in candidates.unsampled if model.items() <= place.items()), {})
@@ -318,9 +360,11 @@ def _portfolio_item(candidates: Candidates, item: dict[str, Any]) -> InitialTria
             params[dimension.name] = dimension.extremes[0]
         elif key in item:
             label = label_of(item[key])
+            if label in candidates.unsuitable.get(dimension.name, ()):
+                raise Unsuitable(key)
             if not dimension.holds(label):
                 raise InputError(f"{key}={item[key]} is not in the space.")
-            params[dimension.name] = label
+            params[dimension.name] = dimension.own(label)
     if unused:
         raise unknown("searched setting", min(map(str, unused)), offered)
     recipe = candidates.recipe(params)
@@ -338,8 +382,9 @@ class SearchRequest(Request):
 
     @property
     def tuned_on(self) -> tuple[str, ...]:
-        """The marks of those whom --start-from brings with it. They sway every later sample."""
-        return tuple(self.snapshot.starts[0]["tuned_on"]) if self.snapshot.starts else ()
+        """The marks of those who chose the recipes that it starts from, and so sway each sample."""
+        recipes = [*self.snapshot.starts, *self.snapshot.centres.values()]
+        return tuple(sorted({mark for recipe in recipes for mark in recipe["tuned_on"]}))
 
 
 def run_name_in(search: str, name: str) -> str:

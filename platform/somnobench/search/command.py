@@ -14,8 +14,8 @@ from somnobench.options import (
     SearchOptions,
     with_keywords,
 )
-from somnobench.records.run import Run, load_runs
-from somnobench.records.study import Snapshot, Study
+from somnobench.records.run import Run, best_trial, load_runs
+from somnobench.records.study import Snapshot, Study, study_names
 from somnobench.registry.sources import pin_sources
 from somnobench.results.compare import winner_verdicts
 from somnobench.search.candidates import (
@@ -23,24 +23,30 @@ from somnobench.search.candidates import (
     SearchRequest,
     best_recipes,
     find_initial_trials,
+    most_initial_trials,
 )
 from somnobench.search.plan import DEFAULT_TRIALS, SearchPlan
-from somnobench.search.racing import best_of
-from somnobench.search.space import Params, read_space
+from somnobench.search.space import Params, Space, read_space
 from somnobench.search.trials import Trials
 from somnobench.studies.dry_run import PlannedRuns, preview
 from somnobench.studies.protocols import search_folds
 from somnobench.studies.recipes import (
+    YAML_SUFFIXES,
     architecture_recipe,
+    as_run,
+    find_recipe,
+    is_recipe,
     recipe_for_dataset,
     run_recipe,
     write_recipe,
 )
 from somnobench.studies.request import find_request
 from somnobench.studies.result import StudyResult, results_of
+from somnobench.studies.show import outline
 from somnobench.studies.warm_start import check_freeze
 from somnobench.training.stored import load_fit
 from somnobench.workspace import Workspace, WorkspaceLike, open_workspace
+from somnobench_dashboards.wording import count
 from somnobench_models.recipe import Recipe
 
 _MOST_DRAWN = 200  # recipes, to see which views a dry run must count
@@ -74,9 +80,11 @@ def _request(
     storage = home.storage
     snapshot = stored.snapshot if stored else Snapshot()
     if options.start_from and not stored:
-        snapshot.starts = best_recipes(storage, options.start_from)
+        snapshot.starts = _starts(home, options.start_from, snapshot)
     kept = stored.definition.space if stored and stored.arguments == [reference] else None
     space = read_space(reference, kept)
+    if not stored:
+        snapshot.centres = _centres(home, space, snapshot)
     searches, test = search_folds(dataset, options)
     sources = space.values_of("init", options.settings)
     check_freeze(space.values_of("freeze", options.settings), sources)
@@ -89,8 +97,10 @@ def _request(
         "space": space.defining,
         "source": {model: base.code for model, base in candidates.bases.items() if base.code},
         "sampler": options.sampler or ("tpe" if options.minimize else snapshot.sampler),
-        "pruner": "none" if options.minimize else options.pruner or snapshot.pruner,
+        "pruner": options.pruner
+        or (stored.definition if options.minimize and stored else snapshot).pruner,
     }
+    trials = options.trials or (None if options.minutes or options.gpu_hours else DEFAULT_TRIALS)
     wants_small = options.minimize or options.max_params
     return SearchRequest(
         kind="search",
@@ -100,16 +110,52 @@ def _request(
         options=options,
         snapshot=snapshot,
         found=found,
-        trials=options.trials or (None if options.minutes or options.gpu_hours else DEFAULT_TRIALS),
+        trials=trials,
         minutes=options.minutes,
         ensemble=options.ensemble or (1 if wants_small else snapshot.ensemble),
-        notes=notes + candidates.left_out + list(candidates.on_sources),
+        notes=notes
+        + candidates.left_out
+        + list(candidates.on_sources)
+        + _on_budget(trials, len(initial_trials)),
         candidates=candidates,
         initial_trials=initial_trials,
         floor=floor,
         searches=searches,
         test=test,
     )
+
+
+def _starts(home: Workspace, reference: str, snapshot: Snapshot) -> list[dict[str, Any]]:
+    if is_recipe(reference) and reference not in study_names(home.storage):
+        return [find_recipe(home, reference, snapshot).model_dump(mode="json")]
+    return best_recipes(home.storage, reference)
+
+
+def _centres(home: Workspace, space: Space, snapshot: Snapshot) -> dict[str, dict[str, Any]]:
+    """The recipe that the space names as its model, if it is a file, a run or a study."""
+    model = space.content.get("model") or ""
+    is_file = model.lower().endswith(YAML_SUFFIXES)
+    reference = str(space.path.parent / model) if is_file else as_run(home.storage, model)
+    if not is_recipe(reference):
+        return {}
+    if space.published:
+        raise InputError(
+            f"{space.path}: {model} is no published recipe. Leave out 'published': "
+            "it is tried first without that."
+        )
+    return {model: find_recipe(home, reference, snapshot).model_dump(mode="json")}
+
+
+def _on_budget(trials: int | None, initial: int) -> list[str]:
+    taken = min(initial, most_initial_trials(trials))
+    if trials == taken:
+        return ["With one trial nothing is sampled: only the first known recipe is trained."]
+    if trials and taken < initial:
+        return [
+            f"{trials} trials leave room for {taken} of the {initial} known recipes. "
+            "The other trials are sampled."
+        ]
+    return []
 
 
 def _floor(candidates: Candidates, snapshot: Snapshot) -> Recipe | None:
@@ -171,7 +217,10 @@ def _preview(request: SearchRequest) -> str:
         candidates.recipe(params)  # quicker than `check`, which builds the network
 
     trials = request.trials or DEFAULT_TRIALS
-    drawn = [initial_trial.recipe for initial_trial in request.initial_trials[:trials]]
+    drawn = [
+        initial_trial.recipe
+        for initial_trial in request.initial_trials[: int(most_initial_trials(trials))]
+    ]
     for number in range(len(drawn), min(trials, _MOST_DRAWN)):
         sample = draws.ask(len(recipes) + number, parse)
         drawn.append(candidates.recipe(sample.params))
@@ -211,11 +260,15 @@ def search_result(workspace: Workspace, study: Study) -> StudyResult:
             )
     recipe_file = None
     if study.definition.protocol != "nested":
-        candidates = {run.trial.number: run for run in runs if run.trial}
-        best = best_of(candidates, study.definition.max_params)
+        best = best_trial(runs, study.definition.max_params)
         assert best
         recipe_file = workspace.root / "recipes" / f"{study.name}.yaml"
-        write_recipe(run_recipe(workspace.storage, best), recipe_file)
+        recipe = run_recipe(workspace.storage, best)
+        write_recipe(recipe, recipe_file)
+        parameters = count(best.cost["parameters"])
+        summary.append(
+            f"The best single trial is {best.id}, with {parameters} parameters: {outline(recipe)}."
+        )
         summary += _on_validation(study, best, {run.id: run for run in runs})
     return StudyResult(
         name=study.name,

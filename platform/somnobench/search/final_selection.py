@@ -5,11 +5,10 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from somnobench.evaluation.metrics import OBJECTIVES
-from somnobench.records.run import Run
+from somnobench.records.run import Run, best_trial, within_limit
 from somnobench.records.tuned import Sources
 from somnobench.search.candidates import SearchRequest, run_name_in
 from somnobench.search.ensemble import held_out_pick, make_ensemble
-from somnobench.search.racing import best_of, within_limit
 from somnobench.studies.plan import Part, Plan
 from somnobench.studies.protocols import Folds
 from somnobench.studies.recipes import run_recipe, stored_recipe
@@ -54,7 +53,7 @@ class FinalSelection:
         study = self.study
         study.winner = study.baseline = study.floor = None
         if self._has_hope():
-            self._start_floor()
+            self.start_floor()
         yield True
 
         winners = [winner for search in self.candidates if (winner := self._choose(search))]
@@ -63,6 +62,8 @@ class FinalSelection:
         self._test_published()
         if floors := self._floors():
             study.floor = self._test(floors)
+        if all(map(_is_only_the_floor, winners)):
+            self._test_best_trials()
         if any(_untuned(winner) for winner in winners):  # its fit is among those just scheduled
             yield True
         self.concluded = True
@@ -87,13 +88,15 @@ class FinalSelection:
             any(run.state != "failed" for run in runs.values()) for runs in self.candidates.values()
         )
 
-    def _start_floor(self) -> None:
+    def start_floor(self) -> None:
         recipe = self.request.floor
         if recipe is None:
             return
         storage = self.plan.storage
         for search, folds in self.request.searches.items():
             name = run_name_in(search, "floor")
+            if name in self.plan.work:
+                continue
             run = make_run(storage, self.study, name, "floor", recipe, folds, role="floor")
             specs = make_specs(self.study, self.request.dataset, recipe, folds)
             self.plan.schedule(run, specs)
@@ -102,6 +105,13 @@ class FinalSelection:
         firsts = [runs[0] for runs in self.candidates.values()]
         if self.request.candidates.space.published and all(run.complete for run in firsts):
             self.study.baseline = self._test(firsts)
+
+    def _test_best_trials(self) -> None:
+        limit = self.study.definition.max_params
+        best = [
+            run for runs in self.candidates.values() if (run := best_trial(runs.values(), limit))
+        ]
+        self._test(best, members=1)
 
     def _floors(self) -> list[Run]:
         """One for each search, or none if any has failed."""
@@ -114,7 +124,7 @@ class FinalSelection:
     def _choose(self, search: str) -> Run | None:
         """The winner of one search. Without an ensemble that is its best candidate."""
         limit = self.study.definition.max_params
-        best = best_of(self.candidates[search], limit)
+        best = best_trial(self.candidates[search].values(), limit)
         if best is None or self.study.ensemble == 1:
             return best
         pool = [run for _, run in sorted(self.candidates[search].items()) if run.complete]
@@ -139,7 +149,7 @@ class FinalSelection:
             plan.schedule(*make_ensemble(plan.storage, self.study, name, pool, folds))
         return plan.runs[name]
 
-    def _test(self, chosen: list[Run]) -> str:
+    def _test(self, chosen: list[Run], members: int | None = None) -> str:
         """Scores one run of each search on its test fold. Returns the id of the score's run."""
         test = self.request.test
         if test is None:
@@ -153,7 +163,7 @@ class FinalSelection:
             for seed in seeds
         ]
         if is_nested:
-            run = self._nested_run(chosen, test)
+            run = self._nested_run(chosen, test, members or self.study.ensemble)
         else:
             run = self._final(chosen[0], parts[0], test)
         if run.id not in self.tested:
@@ -205,7 +215,7 @@ class FinalSelection:
             validation_key=origin.validation_key,
         )
 
-    def _nested_run(self, chosen: list[Run], test: Folds) -> Run:
+    def _nested_run(self, chosen: list[Run], test: Folds, size: int) -> Run:
         first = chosen[0]
         validation = {
             name: float(np.mean([run.validation[name] for run in chosen])) for name in OBJECTIVES
@@ -220,7 +230,6 @@ class FinalSelection:
             )
 
         count = len(next(iter(self.candidates.values())))
-        size = self.study.ensemble
         return new_run(
             self.study,
             f"nested-{count}" if size == 1 else f"nested-{count}-ensemble-{size}",
@@ -240,6 +249,10 @@ class FinalSelection:
 
 def _score(run: Run) -> float:
     return run.validation[run.metric]
+
+
+def _is_only_the_floor(run: Run) -> bool:
+    return all(name.endswith("floor") for name in [each.run for each in run.members] or [run.id])
 
 
 def _untuned(run: Run) -> bool:

@@ -2,15 +2,17 @@
 
 It maximises expected improvement times prior ** (strength / results), as piBO does (Hvarfner et
 al., 2022). So the prior leads at first, and fades as results come in. Optuna's own Gaussian process
-would draw the conditional dimensions at random.
+would draw the conditional dimensions at random. Where time is the budget, it also divides by a
+power of the predicted cost, which falls from 1 to 0 as the time is spent (Lee et al., 2020).
 """
 
 import itertools
+import math
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from optuna import Study
@@ -22,6 +24,7 @@ from scipy.spatial.distance import cdist
 from scipy.stats import norm
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import ConstantKernel, Matern, WhiteKernel
+from sklearn.linear_model import Ridge
 
 from somnobench.search.racing import estimate_of, number_of
 from somnobench.search.space import Dimension, Label, Params, Space
@@ -40,12 +43,20 @@ PRIOR_STRENGTH = 2.0
 NOISE = 0.05
 REACH = 0.5  # its length scale, for each root of a dimension
 KERNEL_SPREAD = 1.0  # how far the logarithms of both may stray
+COST_PENALTY = 0.05  # of the regression that predicts a fit's time
+TOO_LONG = 100  # is taken from the merit of a candidate that could not finish
 
 
 @dataclass(frozen=True)
 class Observation:
     params: Params
     score: float | None  # None while it runs
+    fit_seconds: float | None = None
+
+
+class TimeLeft(NamedTuple):
+    share: float  # of the budget
+    fit_seconds: float = math.inf  # the longest fits with which a candidate can still finish
 
 
 def _history(study: Study, without: int) -> list[Observation]:
@@ -56,7 +67,8 @@ def _history(study: Study, without: int) -> list[Observation]:
             continue
         score = trial.values[0] if trial.state == TrialState.COMPLETE else estimate_of(trial)
         score = FAILED if score is None else score
-        history.append(Observation(trial.params, score if trial.state.is_finished() else None))
+        score = score if trial.state.is_finished() else None
+        history.append(Observation(trial.params, score, trial.user_attrs.get("fit_seconds")))
     return history
 
 
@@ -141,6 +153,7 @@ class GuidedSampler(BaseSampler):
         self.space = space
         self.known = known
         self.seed_of = seed_of
+        self.time_left: TimeLeft | None = None
         self._proposals: dict[int, Iterator[Params]] = {}  # for the latest number
         self._drawn: dict[int, Params] = {}  # for the latest of Optuna's trials
         self.axes = {dimension.name: _Axis(dimension) for dimension in space.dimensions}
@@ -226,7 +239,18 @@ class GuidedSampler(BaseSampler):
         if self.known:
             distance = cdist(points, self._encode(self.known), "sqeuclidean").min(1)
             merit -= distance * PRIOR_STRENGTH / results
+        timed = [observation for observation in history if observation.fit_seconds]
+        if self.time_left and timed:
+            log_seconds = self._log_seconds(points, timed)
+            merit -= self.time_left.share * log_seconds
+            merit -= TOO_LONG * (np.exp(log_seconds) > self.time_left.fit_seconds)
         return merit
+
+    def _log_seconds(self, points: np.ndarray, timed: Sequence[Observation]) -> np.ndarray:
+        """Of a fit. Each setting is taken to multiply its time."""
+        seen = self._encode([observation.params for observation in timed])
+        seconds = np.array([observation.fit_seconds for observation in timed], float)
+        return Ridge(COST_PENALTY).fit(seen, np.log(seconds)).predict(points)
 
     def _improvement(self, points: np.ndarray, history: Sequence[Observation]) -> np.ndarray:
         scores = np.array([observation.score for observation in history], float)

@@ -1,4 +1,4 @@
-"""The plan of a search: candidates train fold after fold for as long as they may win."""
+"""The plan of a search: candidates train rung by rung and fold by fold, while they may win."""
 
 import itertools
 from collections import deque
@@ -9,16 +9,25 @@ from functools import partial
 import numpy as np
 
 from somnobench.evaluation.metrics import METRICS
-from somnobench.records.run import COST_COLUMNS, Run, Sample, State
+from somnobench.records.run import Run, Sample, State
 from somnobench.records.study import Study
-from somnobench.search.candidates import SearchRequest, run_name_in
+from somnobench.search.budget import TimeBudget
+from somnobench.search.candidates import (
+    SAMPLED_SHARE,
+    InitialTrial,
+    SearchRequest,
+    most_initial_trials,
+    run_name_in,
+)
 from somnobench.search.final_selection import FinalSelection
-from somnobench.search.racing import within_limit
 from somnobench.search.space import Params
 from somnobench.search.trials import Trials
 from somnobench.storage import Storage
 from somnobench.studies.plan import Job, Plan
 from somnobench.studies.runs import make_run, make_specs
+from somnobench.training.fit import as_paused
+from somnobench.training.rungs import Pause, Paused, rungs_of
+from somnobench.training.spec import FitSpec
 from somnobench.training.stored import Fit, find_fit, load_fit
 
 Outcome = Callable[[], object]  # records what became of one fit
@@ -37,7 +46,6 @@ class FoldQueue:
 
     def __init__(self, job: Job) -> None:
         self.run = job.run
-        self.stop_thresholds = job.stop_thresholds
         self.unrecorded = deque(job.specs)
         self.ahead = 0  # how many after the first of those have a job of their own
         self.has_run_ahead = False
@@ -52,7 +60,7 @@ class FoldQueue:
         """The next fit that nobody trains. The first job then ends with its present fit."""
         self.has_run_ahead = True
         self.ahead += 1
-        return Job(self.run, (self.unrecorded[self.ahead],), self.stop_thresholds, is_ahead=True)
+        return Job(self.run, (self.unrecorded[self.ahead],), is_ahead=True)
 
     def due(self, key: str, outcome: Outcome) -> Iterator[Outcome]:
         """Takes in an outcome, and yields those whose turn has come."""
@@ -82,8 +90,13 @@ class SearchPlan(Plan):
         self.candidates: dict[str, dict[int, Run]] = {name: {} for name in request.searches}
         self.once_finished = {name for name, run in self.runs.items() if run.complete}
         self.final_selection = FinalSelection(self, request, self.candidates)
+        self.budget = TimeBudget(self, request, self.candidates)
         self.fold_queues: dict[str, FoldQueue] = {}  # by run, of the candidates that have not ended
+        # By search: the initial trials that have had their turn, by their numbers.
+        self.initial: dict[str, dict[int, InitialTrial]] = {name: {} for name in request.searches}
         self._resume()
+        if request.minutes:  # or its time could not be allowed for
+            self.final_selection.start_floor()
 
     def _resume(self) -> None:
         stored = [(run, run.trial) for run in self.runs.values() if run.trial]
@@ -91,15 +104,36 @@ class SearchPlan(Plan):
         has_result = any(run.complete for run, _ in stored)
         keep_failed = has_result and not self.request.options.retry_failed
         unfinished = []
-        for run, sample in stored:
+        for run, sample in sorted(stored, key=lambda each: each[1].number):
+            initial_trial = self._next_initial(sample.search)
+            if initial_trial and initial_trial.params == sample.params:
+                self.initial[sample.search][sample.number] = initial_trial
             if self.is_intact(run.id) or (run.state == "failed" and keep_failed):
                 self.candidates[sample.search][sample.number] = run
-                self.trials[sample.search].restore(run)
             else:
-                unfinished.append(sample.model_copy(update={"values": None, "estimate": None}))
+                unfinished.append(sample)
+        for runs in self.candidates.values():
+            for run in runs.values():
+                assert run.trial
+                if run.trial.out_of_time and self._has_time_for(run, run.trial):
+                    unfinished.append(run.trial)
+                else:
+                    self.trials[run.trial.search].restore(run)
         for sample in unfinished:
-            self.trials[sample.search].adopt(sample)
-            self._start(sample)
+            anew = self.trials[sample.search].describe(
+                sample.number, sample.params, sample.rejected
+            )
+            self.trials[sample.search].adopt(anew)
+            self._start(anew)
+
+    def _next_initial(self, search: str) -> InitialTrial | None:
+        return next(iter(self.request.initial_trials[len(self.initial[search]) :]), None)
+
+    def _is_turn_of_initial(self, search: str) -> bool:
+        """They leave some of any budget to the sampler."""
+        taken = len(self.initial[search])
+        has_room = taken < most_initial_trials(self.study.trials)
+        return not taken or (has_room and self.budget.spent < 1 - SAMPLED_SHARE)
 
     def add_work(self) -> bool:
         wanting = [name for name in self.candidates if self._wants_more(name)]
@@ -108,11 +142,14 @@ class SearchPlan(Plan):
         search = min(wanting, key=lambda name: len(self.candidates[name]))
         trials = self.trials[search]
         number = next(n for n in itertools.count() if n not in self.candidates[search])
-        if number < len(self.request.initial_trials):
-            sample = trials.describe(number, self.request.initial_trials[number].params)
+        initial_trial = self._next_initial(search)
+        if initial_trial and self._is_turn_of_initial(search):
+            self.initial[search][number] = initial_trial
+            sample = trials.describe(number, initial_trial.params)
             trials.adopt(sample)
         else:
-            sample = trials.ask(number, self._check)
+            time_left = self.budget.time_left(self._fits_per_candidate(search))
+            sample = trials.ask(number, self._check, time_left)
         self._start(sample)
         return True
 
@@ -146,9 +183,7 @@ class SearchPlan(Plan):
         if failures >= patience and not any(run.finished for run in runs):
             return False
         minutes = self.request.minutes
-        if minutes and runs and self.clock > 60 * minutes:
-            return False
-        if self.has_spent_budget and runs:
+        if runs and (self.has_spent_budget or not self.budget.allows_another()):
             return False
         if not (self.study.trials or minutes or self.study.gpu_hours):  # no trial has taken a GPU
             return len(runs) < DEFAULT_TRIALS
@@ -158,15 +193,21 @@ class SearchPlan(Plan):
         return sample.number == 0 and self.request.candidates.space.published
 
     def _is_spared(self, run: Run, sample: Sample) -> bool:
-        """One that redoes a damaged fit is never pruned, since an ensemble may need it."""
-        return self._is_published(sample) or run.id in self.once_finished
+        """Also one that redoes a damaged fit, since an ensemble may need it."""
+        initial_trial = self.initial[sample.search].get(sample.number)
+        return run.id in self.once_finished or bool(initial_trial and initial_trial.is_spared)
+
+    def _has_time_for(self, run: Run, sample: Sample) -> bool:
+        fits = len(run.fits) - len(run.finished)
+        in_time = self.budget.allows(fits, sample.fit_seconds or 0, len(self.fold_queues))
+        return in_time or run.id in self.once_finished
 
     def _start(self, sample: Sample) -> None:
         request = self.request
         folds = request.searches[sample.search]
         name = run_name_in(sample.search, f"trial-{sample.number}")
-        if sample.number < len(request.initial_trials):
-            recipe = request.initial_trials[sample.number].recipe
+        if initial_trial := self.initial[sample.search].get(sample.number):
+            recipe = initial_trial.recipe
         else:
             recipe = request.candidates.recipe(sample.params)
         if self._is_published(sample):
@@ -181,22 +222,40 @@ class SearchPlan(Plan):
 
         # In a race, new subjects tell more than new seeds.
         folds_left = sorted(specs, key=lambda spec: spec.seed) if self.races else specs
+        rungs = len(rungs_of(specs[0])) if self.races else 0
         for index, spec in enumerate(folds_left):
             fit = find_fit(self.storage, spec.key)
+            to_reach = range(0 if index else rungs)
             if fit is None:
-                stoppable = self.races and not self._is_spared(run, sample)
-                trials = self.trials[sample.search]
-                stop_thresholds = (
-                    trials.race.stop_thresholds(trials.study, run.fits) if stoppable else {}
-                )
-                job = Job(run.id, tuple(folds_left[index:]), stop_thresholds)
+                with_cost = bool(self.study.definition.minimize)
+                pauses = tuple(Pause(rung, with_cost) for rung in to_reach)
+                job = Job(run.id, tuple(folds_left[index:]), pauses)
                 self.queue.append(job)
                 self.fold_queues[run.id] = FoldQueue(job)
                 break
-            self.add_fit(run, fit)
+            for (
+                rung
+            ) in to_reach:  # as if it were trained now, so that what is stored decides nothing
+                if not run.ended:
+                    self._add_rung(run, sample, spec, as_paused(fit, rung))
+            if not run.ended:
+                self.add_fit(run, fit)
             if run.ended:
                 break
         self.save(run)
+
+    def _add_rung(self, run: Run, sample: Sample, spec: FitSpec, paused: Paused) -> None:
+        sample.rungs = [*sample.rungs, paused.score]
+        sample.fit_seconds = paused.seconds
+        sample.cost = paused.cost if self.study.definition.minimize else {}
+        weak = self.trials[sample.search].report(sample, run.fits, [], paused.score)
+        self._judge(run, sample, weak)
+        if run.ended:
+            rung = rungs_of(spec)[paused.rung]
+            run.stopped_at = rung.passes
+            run.seconds += paused.seconds * rung.share
+            if not sample.out_of_time:
+                self.storage.delete(f"checkpoints/{spec.key}")
 
     def add_fit(self, run: Run, fit: Fit) -> None:
         sample = run.trial
@@ -205,15 +264,29 @@ class SearchPlan(Plan):
         fits = [*self.work[run.id].fits.values(), fit]
         pooled = np.sum([done.pooled() for done in fits], 0)
         run.steps.append(float(METRICS[run.metric](pooled)))
-        too_large = not within_limit(fits[0].cost, self.study.definition.max_params)
-        # A published recipe that cannot win must not set the standard for those that can.
-        is_judged = not (too_large and self._is_published(sample))
-        weak = is_judged and self.trials[sample.search].report(
-            sample, run.fits, fits, run.steps[-1]
-        )
+        sample.fit_seconds = float(np.mean([done.seconds for done in fits]))
+        sample.cost = fits[0].cost
+        weak = self.trials[sample.search].report(sample, run.fits, fits, run.steps[-1])
         super().add_fit(run, fit)
-        if weak and not run.ended and not self._is_spared(run, sample):
+        if not run.ended:
+            self._judge(run, sample, weak)
+
+    def _judge(self, run: Run, sample: Sample, weak: bool) -> None:
+        weak = weak and not self._is_spared(run, sample)
+        sample.out_of_time = not weak and not self._has_time_for(run, sample)
+        if weak or sample.out_of_time:
             self.end(run, "pruned")
+
+    def report_rung(self, job: Job, paused: Paused) -> bool:
+        """A worker that was restarted goes over its rungs again."""
+        run = self.runs[job.run]
+        assert run.trial
+        if not run.ended and not run.finished and paused.rung == len(run.trial.rungs):
+            self._add_rung(run, run.trial, job.specs[0], paused)
+            if run.ended:
+                run.running = 0  # also of jobs that were ahead
+                self.save(run)
+        return not run.ended
 
     def report(self, job: Job, key: str) -> bool:
         if not self.runs[job.run].trial:
@@ -229,9 +302,6 @@ class SearchPlan(Plan):
         if not self.runs[job.run].trial:
             return super().fail(job, cause)
         self._in_turn(job, self._present_fit(job), partial(super().fail, job, cause))
-
-    def give_up(self, job: Job, passes: int, shortfall: float) -> None:
-        self._in_turn(job, self._present_fit(job), partial(self._give_up, job, passes, shortfall))
 
     def _present_fit(self, job: Job) -> str:
         finished = self.runs[job.run].finished
@@ -251,13 +321,6 @@ class SearchPlan(Plan):
             run.running = 0
             self.save(run)
 
-    def _give_up(self, job: Job, passes: int, shortfall: float) -> None:
-        sample = self.runs[job.run].trial
-        assert sample
-        trials = self.trials[sample.search]
-        sample.estimate = trials.race.estimate(trials.study, -shortfall)
-        super().give_up(job, passes, shortfall)
-
     def end(self, run: Run, state: State) -> None:
         super().end(run, state)
         self.fold_queues.pop(run.id, None)
@@ -266,10 +329,11 @@ class SearchPlan(Plan):
             return
         if state != "pruned":
             sample.estimate = None
+        trials = self.trials[sample.search]
         if run.complete:
-            costs = [run.cost[COST_COLUMNS[name]] for name in self.study.definition.minimize]
-            sample.values = [run.validation[run.metric], *costs]
-        self.trials[sample.search].tell(sample, state, run.fits, run.cost)
+            sample.cost = run.cost
+            sample.values = [run.validation[run.metric], *trials.costs(sample)]
+        trials.tell(sample, state, run.fits)
 
     def fits_left(self) -> float:
         """Counts on future candidates being pruned as often as past ones were."""

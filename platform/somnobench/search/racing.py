@@ -1,6 +1,11 @@
-"""Racing: a candidate stops once its subjects so far show that it will hardly beat the leader."""
+"""The default pruner: a candidate must pass the rungs of its first fit, and then races over folds.
 
-from collections.abc import Callable, Mapping, Sequence
+The rungs are those of asynchronous successive halving (Li et al., 2020). In the race, it stops once
+its subjects so far show that it will hardly beat the leader.
+"""
+
+import operator
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +15,6 @@ from optuna.trial import FrozenTrial, TrialState
 from scipy.special import stdtrit
 
 from somnobench.evaluation.metrics import METRICS, Metric
-from somnobench.records.run import Run
 from somnobench.training.stored import Fit
 
 FEWEST_SUBJECTS = 3
@@ -18,6 +22,16 @@ RISK = 0.25  # of stopping a winner at one look, times the root of the number of
 TRAINING_NOISE = 0.005  # in the gap on one fit, which the spread over its subjects cannot show
 NEGLIGIBLE = 0.002  # a lead that is not worth the remaining fits
 MEMBER_GAP = 0.01  # a candidate this far behind the leader still helps an ensemble
+# The shares of the candidates that go on from the first rung, and from each later one. The first
+# comes while a one-cycle rate is still rising, and ranks worse.
+KEPT = (1 / 2, 1 / 3)
+RUNG_NOISE = 0.01  # by which a candidate may fall short of that share
+
+
+def passes_rung(rung: int, score: float, others: Sequence[float]) -> bool:
+    """`others` are the scores that other candidates had there."""
+    kept = KEPT[min(rung, len(KEPT) - 1)]
+    return bool(score + RUNG_NOISE >= np.quantile([score, *others], 1 - kept))
 
 
 def handicap_for(finished: int, ensemble: int) -> float:
@@ -57,17 +71,6 @@ class Standing:
         return float(np.sqrt(variance * unseen))
 
 
-def best_of(candidates: Mapping[int, Run], max_params: int | None) -> Run | None:
-    """The finished candidate with the best validation score. A tie goes to the earlier."""
-    finished = [candidates[number] for number in sorted(candidates) if candidates[number].complete]
-    allowed = [run for run in finished if within_limit(run.cost, max_params)]
-    return max(allowed, key=lambda run: run.validation[run.metric], default=None)
-
-
-def within_limit(cost: Mapping[str, float], max_params: int | None) -> bool:
-    return not max_params or cost["parameters"] <= max_params
-
-
 def number_of(trial: FrozenTrial) -> int:
     """As users know it. Optuna's own number also counts rejected samples."""
     return trial.user_attrs.get("number", trial.number)
@@ -78,54 +81,65 @@ def estimate_of(trial: FrozenTrial) -> float | None:
     return trial.user_attrs.get("estimate")
 
 
-def _finished(study: Study) -> list[FrozenTrial]:
-    complete = study.get_trials(deepcopy=False, states=[TrialState.COMPLETE])
+def _finished(trials: Iterable[FrozenTrial]) -> list[FrozenTrial]:
+    complete = [trial for trial in trials if trial.state == TrialState.COMPLETE]
     return [trial for trial in complete if estimate_of(trial) is None]
+
+
+def _rungs(trial: FrozenTrial) -> list[float]:
+    return trial.user_attrs.get("rungs", [])
+
+
+def _rivals(study: Study, trial: FrozenTrial) -> list[FrozenTrial]:
+    """The others that may win. With several objectives, those that cost no more by any."""
+    costs = trial.user_attrs.get("costs", [])
+
+    def is_rival(other: FrozenTrial) -> bool:
+        if other.number == trial.number or other.user_attrs.get("too_large"):
+            return False
+        if other.state == TrialState.FAIL:
+            return False
+        theirs = other.user_attrs.get("costs", [])
+        return len(theirs) == len(costs) and all(map(operator.le, theirs, costs))
+
+    return list(filter(is_rival, study.get_trials(deepcopy=False)))
+
+
+def _leader(rivals: Iterable[FrozenTrial]) -> FrozenTrial | None:
+    """A tie goes to the earlier."""
+    return max(_finished(rivals), key=lambda each: (each.values[0], -number_of(each)), default=None)
 
 
 class Race:
     """Sets the trials of an Optuna study beside their leader, fit by fit.
 
     A trial's attribute `fits` holds the keys of all its fits, `done` those that it has had so far,
-    and `too_large` says that it cannot win.
+    and `rungs` its scores within the first. `too_large` says that it cannot win, and `costs` are
+    its further objectives.
     """
 
     def __init__(self, fit_of: Callable[[str], Fit], metric: str) -> None:
         self.fit_of = fit_of
         self.metric = metric
 
-    def leader(self, study: Study) -> FrozenTrial | None:
-        """A tie goes to the earlier."""
-        allowed = [trial for trial in _finished(study) if not trial.user_attrs.get("too_large")]
-        return max(allowed, key=lambda trial: (trial.values[0], -number_of(trial)), default=None)
-
-    def estimate(self, study: Study, gap: float) -> float | None:
-        """The whole score of a trial that keeps this gap to the leader."""
-        leader = self.leader(study)
-        return leader.values[0] + gap if leader else None
-
-    def stop_thresholds(self, study: Study, keys: Sequence[str]) -> dict[str, float]:
-        """For each of a trial's fits: the leader's best inner validation score in its own.
-
-        A fit without validation subjects has none, nor has one whose weights are frozen.
-        """
-        leader = self.leader(study)
+    def estimate(self, study: Study, trial: FrozenTrial) -> float | None:
+        """The trial's whole score, if it keeps its present gap to the leader."""
+        leader = _leader(_rivals(study, trial))
         if leader is None:
-            return {}
-        theirs = map(self.fit_of, leader.user_attrs["fits"])
-        return {
-            key: max(point[self.metric] for point in fit.last_phase.curve)
-            for key, fit in zip(keys, theirs, strict=True)
-            if fit.last_phase.curve and fit.spec.split.inner
-        }
+            return None
+        if standing := self.standing(study, trial):
+            return leader.values[0] + standing.gap
+        gaps = [own - theirs for own, theirs in zip(_rungs(trial), _rungs(leader), strict=False)]
+        return leader.values[0] + min(0, gaps[-1]) if gaps else None
 
     def standing(self, study: Study, trial: FrozenTrial) -> Standing | None:
         """Beside the leader. Until one has finished, beside the best that has come as far."""
         keys, done = trial.user_attrs["fits"], trial.user_attrs["done"]
-        if leader := self.leader(study):
+        rivals = _rivals(study, trial)
+        if leader := _leader(rivals):
             theirs = [leader.user_attrs["fits"][keys.index(key)] for key in done]
         else:
-            theirs = self._front_runner(study, trial, len(done))
+            theirs = _front_runner(rivals, len(done))
         if not theirs:
             return None
         return Standing(
@@ -136,17 +150,16 @@ class Race:
             metric=METRICS[self.metric],
         )
 
-    def _front_runner(self, study: Study, trial: FrozenTrial, count: int) -> list[str]:
-        """The first `count` fits of the best other trial that is still running, if any."""
-        rivals = [
-            each
-            for each in study.get_trials(deepcopy=False, states=[TrialState.RUNNING])
-            if each.number != trial.number
-            and count in each.intermediate_values
-            and not each.user_attrs.get("too_large")
-        ]
-        best = max(rivals, key=lambda each: each.intermediate_values[count], default=None)
-        return best.user_attrs["done"][:count] if best else []
+
+def _front_runner(rivals: Iterable[FrozenTrial], count: int) -> list[str]:
+    """The first `count` fits of the best that is still running, if any."""
+    running = [
+        each
+        for each in rivals
+        if each.state == TrialState.RUNNING and count in each.intermediate_values
+    ]
+    best = max(running, key=lambda each: each.intermediate_values[count], default=None)
+    return best.user_attrs["done"][:count] if best else []
 
 
 class RacingPruner(BasePruner):
@@ -157,8 +170,13 @@ class RacingPruner(BasePruner):
         self.ensemble = ensemble
 
     def prune(self, study: Study, trial: FrozenTrial) -> bool:
+        if not trial.user_attrs["done"]:
+            *earlier, score = _rungs(trial)
+            rung = len(earlier)
+            others = [_rungs(each)[rung] for each in _rivals(study, trial) if _rungs(each)[rung:]]
+            return not passes_rung(rung, score, others)
         standing = self.race.standing(study, trial)
-        handicap = handicap_for(len(_finished(study)), self.ensemble)
+        handicap = handicap_for(len(_finished(study.get_trials(deepcopy=False))), self.ensemble)
         return standing is not None and standing.cannot_win(handicap)
 
 

@@ -64,6 +64,10 @@ class Dimension:
             return False
         return span.step is None or round((label - span.low) / span.step, 8).is_integer()
 
+    def own(self, label: Label) -> Label:
+        """As the space spells it: a recipe may have 0.0 for its choice 0."""
+        return next((choice for choice in self.choices or () if choice == label), label)
+
     def settings(self, label: Label) -> dict[str, Any]:
         choice = self.choices[label] if self.choices else Choice(label)
         return {self.setting: choice.value} | choice.settings

@@ -4,7 +4,7 @@ It is held in memory and rebuilt from the stored runs, so no database can hold a
 """
 
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 
 import optuna
 from optuna.distributions import (
@@ -16,10 +16,10 @@ from optuna.distributions import (
 from optuna.trial import TrialState
 
 from somnobench.errors import InputError
-from somnobench.records.run import Run, Sample, State
+from somnobench.records.run import COST_COLUMNS, Run, Sample, State, within_limit
 from somnobench.records.study import Definition
-from somnobench.search.guided import GuidedSampler
-from somnobench.search.racing import Race, RacingPruner, within_limit
+from somnobench.search.guided import GuidedSampler, TimeLeft
+from somnobench.search.racing import Race, RacingPruner
 from somnobench.search.space import Dimension, Label, Params, Space
 from somnobench.tracking.optuna_copy import STATES, directions, frozen_trial
 from somnobench.training.spec import derive_seed
@@ -98,20 +98,22 @@ class Trials:
         """Takes in a trial that ended in an earlier start of the study."""
         sample = run.trial
         assert sample
+        sample = sample.model_copy(update={"cost": run.cost or sample.cost})
         if run.state == "pruned" and sample.estimate is None:
-            sample = sample.model_copy(update={"estimate": run.steps[-1]})
+            sample.estimate = run.steps[-1]
         optuna_trial = frozen_trial(run)
         optuna_trial.state, optuna_trial.values = self._outcome(sample, run.state)
-        optuna_trial.user_attrs.update(
-            number=sample.number, **self._attributes(sample, run.fits, run.cost)
-        )
+        optuna_trial.user_attrs.update(number=sample.number, **self._attributes(sample, run.fits))
         self.study.add_trial(optuna_trial)
 
-    def ask(self, number: int, check: Callable[[Params], None]) -> Sample:
+    def ask(
+        self, number: int, check: Callable[[Params], None], time_left: TimeLeft | None = None
+    ) -> Sample:
         """A sample that `check` does not reject with an `InputError`.
 
-        It depends on `number` and on past results alone.
+        It depends on `number` and on past results alone, unless time is the budget.
         """
+        self.guided.time_left = time_left
         for attempt in range(MAX_ATTEMPTS):
             self.study.sampler = self._sampler(number, attempt)
             optuna_trial = self.study.ask()
@@ -169,51 +171,51 @@ class Trials:
     ) -> bool:
         """Takes in the `fits` that a trial has had of all its `keys`, and its score on them.
 
-        Renews the estimate of its whole score, and says whether the pruner would stop it.
+        With no fit, the score is that of its latest rung. Renews the estimate of its whole score,
+        and says whether the pruner would stop it.
         """
-        if self.definition.minimize:  # Optuna takes no reports with several objectives
-            return False
         self._fits.update({fit.key: fit for fit in fits})
         optuna_trial = self.open[sample.number]
-        optuna_trial.set_user_attr("fits", keys)
-        optuna_trial.set_user_attr("done", [fit.key for fit in fits])
-        optuna_trial.set_user_attr("too_large", not self._allows(fits[0].cost))
-        optuna_trial.report(score, len(fits))
+        attributes = self._attributes(sample, keys) | {"done": [fit.key for fit in fits]}
+        for name, value in attributes.items():
+            optuna_trial.set_user_attr(name, value)
+        # Optuna takes no reports with several objectives. One that cannot win sets no standard.
+        if fits and not (self.definition.minimize or attributes["too_large"]):
+            optuna_trial.report(score, len(fits))
         frozen = self.study.get_trials(deepcopy=False)[optuna_trial.number]
-        standing = self.race.standing(self.study, frozen)
-        estimate = self.race.estimate(self.study, standing.gap) if standing else None
+        estimate = self.race.estimate(self.study, frozen)
         sample.estimate = score if estimate is None else estimate
-        return optuna_trial.should_prune()
+        return self.study.pruner.prune(self.study, frozen)
 
-    def tell(
-        self,
-        sample: Sample,
-        state: State,
-        keys: Sequence[str] = (),
-        cost: Mapping[str, float] | None = None,
-    ) -> None:
-        """Of a trial that has ended. One that is finished has a `cost`."""
+    def tell(self, sample: Sample, state: State, keys: Sequence[str] = ()) -> None:
+        """Of a trial that has ended."""
         optuna_trial = self.open.pop(sample.number)
-        for name, value in self._attributes(sample, keys, cost).items():
+        for name, value in self._attributes(sample, keys).items():
             optuna_trial.set_user_attr(name, value)
         optuna_state, values = self._outcome(sample, state)
         sample.attributes = self.study.tell(optuna_trial, values, optuna_state).system_attrs
         for key in keys:
             self._fits.pop(key, None)
 
-    def _attributes(
-        self, sample: Sample, keys: Sequence[str], cost: Mapping[str, float] | None
-    ) -> dict[str, object]:
-        too_large = bool(cost and not self._allows(cost))
-        return {"fits": keys, "estimate": sample.estimate, "too_large": too_large}
+    def costs(self, sample: Sample) -> list[float]:
+        """Its further objectives."""
+        return [sample.cost[COST_COLUMNS[name]] for name in self.definition.minimize if sample.cost]
 
-    def _allows(self, cost: Mapping[str, float]) -> bool:
-        return within_limit(cost, self.definition.max_params)
+    def _attributes(self, sample: Sample, keys: Sequence[str]) -> dict[str, object]:
+        return {
+            "fits": keys,
+            "estimate": sample.estimate,
+            "rungs": sample.rungs,
+            "fit_seconds": sample.fit_seconds,
+            "costs": self.costs(sample),
+            "too_large": bool(sample.cost)
+            and not within_limit(sample.cost, self.definition.max_params),
+        }
 
     def _outcome(self, sample: Sample, state: State) -> tuple[TrialState, list[float] | None]:
         # NSGA-II counts only complete trials towards a generation, and would never breed.
         if state == "pruned" and self.definition.sampler == "nsga2" and sample.estimate is not None:
-            return TrialState.COMPLETE, [sample.estimate]
+            return TrialState.COMPLETE, [sample.estimate, *self.costs(sample)]
         return STATES[state], sample.values
 
     def _fit(self, key: str) -> Fit:

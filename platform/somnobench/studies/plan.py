@@ -16,6 +16,7 @@ from somnobench.storage import Storage, digest
 from somnobench.studies.recipes import parameters_on
 from somnobench.studies.runs import summarise
 from somnobench.training.blend import BlendSpec, save_blend
+from somnobench.training.rungs import Pause, Paused
 from somnobench.training.spec import FitSpec
 from somnobench.training.stored import BLEND_PREFIX, Fit, await_fit, find_fit
 
@@ -75,9 +76,14 @@ class Job:
 
     run: str
     specs: tuple[FitSpec, ...]
-    # By key: the inner validation score that a fit must keep within reach.
-    stop_thresholds: dict[str, float] = field(default_factory=dict)
+    pauses: tuple[Pause, ...] = ()  # of the first fit
     is_ahead: bool = False  # a candidate's later fit, which its earlier ones may make needless
+
+    @property
+    def steps(self) -> list[tuple[FitSpec, Pause | None]]:
+        """After each, the worker answers and waits for the word to go on."""
+        to_rungs = [(self.specs[0], pause) for pause in self.pauses]
+        return [*to_rungs, *((spec, None) for spec in self.specs)]
 
     def __deepcopy__(self, memo: dict[int, object]) -> "Job":
         return self  # Tune copies each config several times
@@ -117,6 +123,7 @@ class Plan:
         self.queue: deque[Job] = deque()
         self.work: dict[str, Work] = {}  # by run
         self.trained = 0
+        self.slots = 1  # the most jobs that have run at once
         self._reported: set[str] = set()
         self._lengths = Lengths(storage)
         self._is_sorted = True
@@ -280,13 +287,9 @@ class Plan:
         self.save(run)
         return go_on
 
-    def give_up(self, job: Job, passes: int, shortfall: float) -> None:
-        """Ends a job whose fit stopped after `passes`, `shortfall` below its bar."""
-        run = self.runs[job.run]
-        run.running -= 1
-        run.stopped_at = passes
-        self.end(run, "pruned")
-        self.save(run)
+    def report_rung(self, job: Job, paused: Paused) -> bool:
+        """Says whether a job whose fit has paused should go on."""
+        return True
 
     def fail(self, job: Job, cause: str) -> None:
         run = self.runs[job.run]
@@ -320,6 +323,7 @@ class Plan:
         self.study.cpu_hours += hours * self._using[0]
         self.study.gpu_hours += hours * self._using[1]
         self._using, self._noted_at = (cpus, gpus), now
+        self.slots = max(self.slots, len(running))
         self.activity.running, self.activity.waiting_for = running, waiting_for
         self._publish_activity(at_once)
         if now - self._hours_saved_at > HOURS_SECONDS:

@@ -15,9 +15,9 @@ from somnobench.data.dataset import Dataset
 from somnobench.data.signals.channels import identity
 from somnobench.errors import InputError, unknown
 from somnobench.options import RecipeChoices
-from somnobench.records.run import Run
+from somnobench.records.run import Run, best_trial, load_runs
 from somnobench.records.searched import traced_recipe
-from somnobench.records.study import Snapshot
+from somnobench.records.study import Snapshot, load_study, study_names
 from somnobench.storage import Storage, from_newer_release, replacing
 from somnobench.studies.snapshot import for_its_passes, presets_in
 from somnobench.textfiles import read_yaml
@@ -26,10 +26,17 @@ from somnobench.training.capture import capture
 from somnobench.training.tracing import Use
 from somnobench.training.user_code import activate
 from somnobench.workspace import Workspace
-from somnobench_models.architectures import ARCHITECTURES
+from somnobench_models.architectures import BUILT_IN
 from somnobench_models.errors import UnsuitableData
 from somnobench_models.preprocessing.any_channel import AnyChannel
-from somnobench_models.recipe import Recipe, is_users, parse_recipe, published_recipe, variants_of
+from somnobench_models.recipe import (
+    Recipe,
+    canonical,
+    is_users,
+    parse_recipe,
+    published_recipe,
+    variants_of,
+)
 from somnobench_models.settings import View
 from somnobench_models.stager import Stager
 
@@ -101,6 +108,23 @@ def is_recipe(reference: str) -> bool:
     if is_users(reference):
         return False
     return "/" in reference or bool(re.fullmatch("[0-9a-f]{6,32}", reference))
+
+
+def as_run(storage: Storage, reference: str) -> str:
+    """A study stands for its best trial, or else its winner. Any other reference stays as it is."""
+    if canonical(reference) in BUILT_IN or reference not in study_names(storage):
+        return reference
+    study = load_study(storage, reference)
+    if study.definition.protocol == "nested":
+        raise InputError(
+            f"{reference} is a nested search: each fold found its own recipe. "
+            f"Name a run, such as {reference}/outer1-trial-0, or run a holdout search."
+        )
+    best = best_trial(load_runs(storage, reference), study.definition.max_params)
+    chosen = best.id if best else study.winner
+    if chosen is None:
+        raise InputError(f"The study {reference!r} has no winner. Name one of its runs.")
+    return f"{reference}/{chosen}"
 
 
 def use_on(dataset: Dataset, settings: Mapping[str, Any], channels: Sequence[str] | None) -> Use:
@@ -278,7 +302,7 @@ def count_parameters(
 
 def models() -> pd.DataFrame:
     """Parameters are counted at 100 Hz, for the fewest channels that each model takes."""
-    return pd.DataFrame([_row(name) for name in ARCHITECTURES])
+    return pd.DataFrame([_row(name) for name in BUILT_IN])
 
 
 def _row(name: str) -> dict[str, object]:

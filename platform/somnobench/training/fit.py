@@ -15,7 +15,7 @@ import torch
 
 from somnobench import __version__
 from somnobench.data.dataset import Dataset, load_dataset, transferred_inputs
-from somnobench.errors import InputError
+from somnobench.errors import DamagedFile, InputError
 from somnobench.evaluation.metrics import confusion
 from somnobench.storage import Storage, digest
 from somnobench.training import watchdog
@@ -39,6 +39,7 @@ from somnobench.training.probe import (
     usual_amplitude,
     usual_ranges,
 )
+from somnobench.training.rungs import Pause, Paused, rungs_of
 from somnobench.training.spec import FitSpec, Source, derive_seed
 from somnobench.training.stored import (
     PREDICTIONS_FILE,
@@ -176,35 +177,56 @@ def _dataset(storage: Storage, source: Source) -> Dataset:
     return dataset
 
 
-def run_fit(
+def run_fit(spec: FitSpec, storage: Storage, device: torch.device | None = None) -> Fit:
+    """Returns the stored fit. If need be it trains first, from the last checkpoint if any."""
+    fit = advance_fit(spec, storage, device or pick_device())
+    assert isinstance(fit, Fit)
+    return fit
+
+
+def advance_fit(
     spec: FitSpec,
     storage: Storage,
-    device: torch.device | None = None,
-    stop_threshold: float | None = None,
+    device: torch.device,
+    pause: Pause | None = None,
     shares_gpu: bool = False,
-) -> Fit:
-    """Returns the stored fit. If need be it trains first, from the last checkpoint if any.
+) -> Fit | Paused:
+    """`run_fit`, but with a `pause` only as far as that rung.
 
-    Raises `OutOfRace` once the inner validation score cannot plausibly reach `stop_threshold`.
     If it `shares_gpu`, a lack of memory is raised at once: micro-batches would change its result.
     """
     if stored := find_fit(storage, spec.key):
-        return stored
-    device = device or pick_device()
+        return as_paused(stored, pause.rung) if pause else stored
     activate(storage, spec.recipe.code)
     with metering(device) as meter, running(spec.recipe.code):
-        return _train(spec, storage, device, stop_threshold, meter, shares_gpu)
+        return _train(spec, storage, device, pause, meter, shares_gpu)
+
+
+def as_paused(fit: Fit, rung: int) -> Paused:
+    """What a finished fit showed at that rung."""
+    phase, passes, _ = rungs_of(fit.spec)[rung]
+    return Paused(rung, fit.phases[phase].score_at(passes, fit.spec.metric), fit.seconds, fit.cost)
+
+
+def _seconds_file(spec: FitSpec) -> str:
+    return f"checkpoints/{spec.key}/seconds.json"
+
+
+def _earlier_seconds(storage: Storage, spec: FitSpec) -> float:
+    """That the fit had taken when it last paused."""
+    with suppress(FileNotFoundError, DamagedFile):
+        return storage.read_record(_seconds_file(spec), 1)["seconds"]
+    return 0
 
 
 def _train(
     spec: FitSpec,
     storage: Storage,
     device: torch.device,
-    stop_threshold: float | None,
+    pause: Pause | None,
     meter: Meter,
     shares_gpu: bool,
-) -> Fit:
-    started = time.monotonic()
+) -> Fit | Paused:
     with watchdog.unwatched():
         dataset = _dataset(storage, spec.source)
         inputs = dataset.inputs_of(spec.source.channels)
@@ -215,6 +237,7 @@ def _train(
             if spec.transfer
             else own.of(spec.split.scored)
         )
+        started = time.monotonic() - _earlier_seconds(storage, spec)  # views serve many fits
         stager = _untrained(spec, dataset, data).to(device)
         _start_from_init(storage, spec, stager, data)
 
@@ -222,12 +245,21 @@ def _train(
         return np.sum([_confusion(part) for part in scored.predict_in_parts(stager)], 0).tolist()
 
     names = list(spec.recipe.active_phases)
+    rung = pause and rungs_of(spec)[pause.rung]
     phases = {}
     for name in names:
         auditor = audit if spec.audit and name == names[-1] else None
+        passes = rung.passes if rung and rung.phase == name else None
         phases[name] = run_phase(
-            spec, name, stager, data, storage, auditor, stop_threshold, meter, not shares_gpu
+            spec, name, stager, data, storage, auditor, passes, meter, not shares_gpu
         )
+        if pause and rung and passes:
+            seconds = time.monotonic() - started
+            storage.write_record(_seconds_file(spec), {"seconds": seconds}, 1)
+            with watchdog.unwatched():
+                cost = shared_cost(storage, stager.cpu()) if pause.with_cost else {}
+            score = phases[name].score_at(passes, spec.metric)
+            return Paused(pause.rung, score, seconds / rung.share, cost)
 
     recorded = record(scored.predict_in_parts(stager))
     files = {PREDICTIONS_FILE: recorded.file}

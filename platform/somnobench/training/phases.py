@@ -1,9 +1,10 @@
 """Runs a phase pass by pass: picks its checkpoint, stops it early, and resumes it after a crash."""
 
 import io
+import math
 import os
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,6 @@ from somnobench.training.nights import Night, Nights
 from somnobench.training.spec import FitSpec, derive_seed
 from somnobench.training.trainer import Trainer
 from somnobench.training.warm_start import as_frozen
-from somnobench_dashboards.wording import plural
 from somnobench_models.preprocessing.any_channel import vote
 from somnobench_models.settings import Phase
 from somnobench_models.stager import Stager
@@ -25,12 +25,6 @@ from somnobench_models.stages import N_STAGES
 
 MOST_GROUPS = 5
 BLOCK_EPOCHS = 20
-
-
-LONG_FIT_PASSES = 8  # shorter curves are too coarse to extrapolate
-STARTED_KAPPA = 0.2  # a curve below this may belong to a slow starter, and says nothing yet
-MARGIN = 0.03  # for what a rate that falls to zero gains in the last passes
-SUBJECT_NOISE = 0.04  # by how much two equal recipes can differ on one subject
 
 
 Matrix = list[list[int]]
@@ -69,42 +63,6 @@ def held_out_confusion(matrices: np.ndarray, metric: Metric) -> np.ndarray:
     return matrices[picked, np.arange(groups)].sum(0)
 
 
-class OutOfRace(Exception):
-    """The fit was given up after `passes`, with its best score `shortfall` below the bar."""
-
-    def __init__(self, passes: int, shortfall: float) -> None:
-        super().__init__(
-            f"stopped after {plural(passes, 'pass')}, {shortfall:.3f} below the leader"
-        )
-        self.passes = passes
-        self.shortfall = shortfall
-
-
-def is_hopeless(
-    curve: Sequence[Mapping[str, float]],
-    passes: int,
-    metric: str,
-    stop_threshold: float,
-    subjects: int,
-) -> bool:
-    """Whether the fit would miss `bar` even if it went on rising as fast as it lately has.
-
-    `subjects` counts those behind the curve. No fit is judged before half of its passes, or before
-    it has begun to learn.
-    """
-    done = len(curve)
-    if passes < LONG_FIT_PASSES or 2 * done < passes:
-        return False
-    if max(point["kappa"] for point in curve) < STARTED_KAPPA:
-        return False
-    scores = [point[metric] for point in curve]
-    best = max(scores)
-    lately = range(1, done // 2 + 1)
-    slope = max((best - max(scores[:-back])) / back for back in lately)
-    margin = MARGIN + SUBJECT_NOISE / subjects**0.5
-    return best + slope * (passes - done) + margin < stop_threshold
-
-
 class PhaseResult(BaseModel):
     # For each pass: the training loss, and the scores of the inner validation subjects.
     curve: list[dict[str, float]] = []
@@ -115,6 +73,10 @@ class PhaseResult(BaseModel):
     micro_batches: int = 1
     resumed_at: int = 0
     shared: bool = False  # taken from another fit
+
+    def score_at(self, passes: int, metric: str) -> float:
+        """The best of so many passes. A phase whose weights are all frozen has had none."""
+        return max(point[metric] for point in self.curve[:passes] or [self.held_out or {metric: 0}])
 
     def unpicked_score(self, metric: str) -> float:
         """An inner validation score that was not itself maximised.
@@ -149,14 +111,14 @@ def run_phase(
     data: Nights,
     storage: Storage,
     audit: Audit | None,
-    stop_threshold: float | None = None,
+    pause_after: int | None = None,
     meter: Meter | None = None,
     may_split: bool = True,
 ) -> PhaseResult:
     """Leaves `stager` with the picked weights.
 
-    An encoder phase is stored, for the other fits that begin with it. The last phase raises
-    `OutOfRace` once its inner validation score cannot plausibly reach `stop_threshold`.
+    An encoder phase is stored, for the other fits that begin with it. With `pause_after`, it
+    may instead leave a checkpoint after so many passes, from which the next call goes on.
     """
     shareable = spec.trains_only_encoder(name)
     is_last = name == list(spec.recipe.active_phases)[-1]
@@ -170,8 +132,8 @@ def run_phase(
 
     run = _PhaseState(spec, name, phase, stager, data, storage)
     run.trainer.may_split = may_split
-    result = run.train(audit, stop_threshold if is_last else None, meter)
-    if shareable or not is_last:
+    result = run.train(audit, pause_after, meter)
+    if run.has_ended and (shareable or not is_last):
         weights = stager.state_dict()
         if shareable:
             weights = {key: weights[key] for key in weights if key.startswith(_ENCODER_WEIGHTS)}
@@ -219,25 +181,27 @@ class _PhaseState:
         self.best: dict[str, torch.Tensor] = {}  # the weights of the picked pass
         self.groups: list[list[Matrix]] = []  # by pass, then by group of inner subjects
 
+    @property
+    def has_ended(self) -> bool:
+        passes = self.spec.stop_after.get(self.name, self.phase.passes)
+        return len(self.result.curve) >= passes or (self.picks and self._out_of_patience())
+
     def train(
-        self, audit: Audit | None, stop_threshold: float | None, meter: Meter | None
+        self, audit: Audit | None, pause_after: int | None, meter: Meter | None
     ) -> PhaseResult:
         self._resume()
         result = self.result
         interval = float(os.environ.get("SOMNOBENCH_CHECKPOINT_SECONDS", 60))
         saved_at = time.monotonic()
-        passes = self.spec.stop_after.get(self.name, self.phase.passes)
-        for index in range(len(result.curve), passes):
-            if self.picks and self._out_of_patience():
-                break
-            if stop_threshold is not None:
-                self._stop_if_hopeless(stop_threshold)
-            self._run_pass(index, meter)
+        while not self.has_ended and len(result.curve) < (pause_after or math.inf):
+            self._run_pass(len(result.curve), meter)
             if audit:
                 result.audit.append(audit())
-            if time.monotonic() - saved_at >= interval:
+            if len(result.curve) == pause_after or time.monotonic() - saved_at >= interval:
                 self._checkpoint()
                 saved_at = time.monotonic()
+        if not self.has_ended:
+            return result
         self.stager.load_state_dict(self.best)
         if self.phase.checkpoint == "best" and self.groups:  # a refit has none
             metric = METRICS[self.spec.metric]
@@ -246,13 +210,6 @@ class _PhaseState:
 
     def _objective(self) -> list[float]:
         return [point[self.spec.metric] for point in self.result.curve]
-
-    def _stop_if_hopeless(self, stop_threshold: float) -> None:
-        curve = self.result.curve
-        subjects = len(self.spec.split.inner)
-        if is_hopeless(curve, self.phase.passes, self.spec.metric, stop_threshold, subjects):
-            self.storage.delete(f"checkpoints/{self.spec.key}")
-            raise OutOfRace(passes=len(curve), shortfall=stop_threshold - max(self._objective()))
 
     def _out_of_patience(self) -> bool:
         scores = self._objective()
