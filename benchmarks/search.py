@@ -1,149 +1,79 @@
-"""Search strategies, replayed over a grid of candidates that were trained once on real nights.
+"""Search strategies at equal CPU seconds, replayed over the curves that grid.py has stored.
 
-    python benchmarks/grid.py FOLDER tune.npz
-    python benchmarks/grid.py FOLDER report.npz --first 26
-    python benchmarks/search.py tune.npz report.npz --plot docs/search.png
+    python benchmarks/search.py grid.npz --plot docs/search.png
 
-The portfolio is chosen on the first grid, and all figures come from the second. Regret is the
-macro-F1 of the grid's best candidate less that of the best one which a search has completed.
+Regret is the macro-F1 of the grid's best candidate less that of the best one which a search has
+finished. The time that samplers take is not counted.
 """
 
 import argparse
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
-from replay import STOCK_TPE, Grid, Strategy, Trace, replay
+from replay import Grid, Replay, one_pass_each, ours, stock_tune
 from timing import print_head, print_row
 
-from somnobench.evaluation.metrics import confusion, macro_f1
-from somnobench.records.study import Snapshot
-from somnobench.search.ensemble import choose_mix
-from somnobench_models.ensemble import combine
-
-BUDGETS = (20, 50, 100)
-PORTFOLIO = 4
-RACE_TRIALS = 30
-TOLERANCE = 0.003
-RANDOM = "random search"
-DEFAULT = "`guided` and `racing`, the default"
-Traces = dict[str, dict[int, list[Trace]]]  # by strategy, and then by budget
-
-
-def replay_all(grid: Grid, strategies: dict[str, Strategy], orders: int) -> Traces:
-    """A short search is the start of a long one, but for the random start of our TPE."""
-    traces: Traces = {}
-    for name, strategy in strategies.items():
-        longest = [replay(grid, strategy, max(BUDGETS), seed) for seed in range(orders)]
-        traces[name] = dict.fromkeys(BUDGETS, longest)
-        if strategy.sampler == "tpe":
-            shortest = min(BUDGETS)
-            traces[name][shortest] = [replay(grid, strategy, shortest, s) for s in range(orders)]
-    return traces
+BUDGETS = (30, 60, 120, 240)
+STOCK = "Tune's ASHA with Optuna's TPE"
+DEFAULT = "the default"
+STRATEGIES: dict[str, Callable[[Replay], None]] = {
+    STOCK: stock_tune,
+    "one pass for each, and then the best three": one_pass_each,
+    "racing alone, without a portfolio": partial(ours, portfolio=False, rungs=False),
+    "the default, without a portfolio": partial(ours, portfolio=False),
+    "racing alone": partial(ours, rungs=False),
+    DEFAULT: ours,
+}
+Replays = dict[tuple[str, int], list[Replay]]  # by strategy and budget
 
 
-def regrets(grid: Grid, traces: list[Trace], trials: int) -> np.ndarray:
-    return grid.scores.max() - np.array([trace.best[trials - 1] for trace in traces])
+def run(grid: Grid, name: str, budget: int, seed: int) -> Replay:
+    replay = Replay(grid, seed, budget)
+    STRATEGIES[name](replay)
+    return replay
 
 
-def mean_fits(traces: list[Trace], trials: int) -> float:
-    return float(np.mean([trace.fits[trials - 1] for trace in traces]))
+def regrets(replays: list[Replay], seconds: float) -> np.ndarray:
+    return np.array([each.grid.scores.max() - each.best_by(seconds) for each in replays])
 
 
-def curve(grid: Grid, traces: list[Trace]) -> tuple[np.ndarray, np.ndarray]:
-    """The mean regret after each number of fits, up to the mean of the whole searches."""
-    fits = np.arange(traces[0].fits[0], round(mean_fits(traces, max(BUDGETS))) + 1)
-    best = [np.take(trace.best, np.searchsorted(trace.fits, fits, "right") - 1) for trace in traces]
-    return fits, grid.scores.max() - np.mean(best, 0)
+def print_regrets(replays: Replays) -> None:
+    print("\nMean regret in thousandths, and its standard error:")
+    print_head("strategy", *(f"{budget} s" for budget in BUDGETS))
+    for name in STRATEGIES:
+        found = [1000 * regrets(replays[name, budget], budget) for budget in BUDGETS]
+        errors = [each.std(ddof=1) / np.sqrt(len(each)) for each in found]
+        print_row(name, *(f"{a.mean():.1f} ± {b:.1f}" for a, b in zip(found, errors, strict=True)))
 
 
-def print_regrets(grid: Grid, traces: Traces) -> None:
-    print("\nMean regret in thousandths, its standard error, and (fits):")
-    print_head("strategy", *(f"{trials} trials" for trials in BUDGETS))
-    for name, by_budget in traces.items():
+def print_savings(replays: Replays) -> None:
+    print(f"\nThe share of the budget after which the mean regret is the final one of {STOCK}:")
+    print_head("strategy", *(f"{budget} s" for budget in BUDGETS))
+    shares = np.linspace(0.01, 1, 100)
+    for name in list(STRATEGIES)[1:]:
         cells = []
-        for trials in BUDGETS:
-            found = 1000 * regrets(grid, by_budget[trials], trials)
-            error = found.std(ddof=1) / np.sqrt(len(found))
-            fits = mean_fits(by_budget[trials], trials)
-            cells.append(f"{found.mean():.1f} ± {error:.1f} ({fits:.0f})")
+        for budget in BUDGETS:
+            goal = regrets(replays[STOCK, budget], budget).mean()
+            own = np.array([regrets(replays[name, budget], s * budget).mean() for s in shares])
+            cells.append(f"{shares[own <= goal][0]:.2f}" if own[-1] <= goal else "never")
         print_row(name, *cells)
 
 
-def print_savings(grid: Grid, traces: Traces) -> None:
-    print("\nFits until the mean regret is that of random search, and their share of its fits:")
-    print_head("strategy", *(f"{trials} trials" for trials in BUDGETS))
-    for name in list(traces)[1:]:
-        fits, regret = curve(grid, traces[name][max(BUDGETS)])
-        cells = []
-        for trials in BUDGETS:
-            random = traces[RANDOM][trials]
-            enough = fits[regret <= regrets(grid, random, trials).mean()]
-            if len(enough):
-                cells.append(f"{enough[0]} ({enough[0] / mean_fits(random, trials):.2f})")
-            else:
-                cells.append("never")
-        print_row(name, *cells)
-
-
-def print_races(grid: Grid, orders: int, portfolio: tuple) -> None:
-    print(f"\nSearches of {RACE_TRIALS} trials that keep one within {TOLERANCE} of the best drawn:")
-    print_head("pruner", "sampler", "five folds", "share of fits", "one subject a fit", "share")
-    for strategy in (
-        Strategy("random", "halving"),
-        Strategy("random", "racing"),
-        Strategy("guided", "racing", portfolio),
-    ):
-        cells = []
-        for loso in (False, True):
-            traces = [replay(grid, strategy, RACE_TRIALS, seed, loso) for seed in range(orders)]
-            losses = [grid.scores[trace.drawn].max() - trace.best[-1] for trace in traces]
-            unpruned = np.mean([len(set(trace.drawn)) for trace in traces]) * len(
-                grid.walk(0, loso)
-            )
-            cells.append(f"{np.mean(np.array(losses) <= TOLERANCE):.0%}")
-            cells.append(f"{mean_fits(traces, RACE_TRIALS) / unpruned:.2f}")
-        print_row(f"`{strategy.pruner}`", f"`{strategy.sampler}`", *cells)
-
-
-def print_ensembles(grid: Grid, traces: list[Trace], trials: int) -> None:
-    """Each fold is scored with what the other folds chose, the single winner too."""
-    probabilities = grid.arrays["probabilities"]
-    floor = grid.arrays["floor_probabilities"]
-    labels = grid.arrays["labels"].astype(np.int64)
-    folds = grid.fold[grid.arrays["subject"]]
-    scores = []
-    for trace in traces:
-        complete = sorted(set(trace.complete) & set(trace.drawn[:trials]))
-        pool = np.array([*probabilities[complete], floor], np.float32)
-        single = np.zeros_like(labels)
-        blended = np.zeros_like(labels)
-        for fold in np.unique(folds):
-            held = folds == fold
-            on_others = macro_f1(grid.confusion[complete][:, grid.fold != fold].sum(1))
-            single[held] = pool[on_others.argmax(), held].argmax(1)
-            mix = choose_mix(pool[:, ~held], labels[~held], macro_f1, Snapshot().ensemble)
-            members = pool[list(mix.weights)][:, held]
-            blended[held] = combine(members, list(mix.weights.values()), mix.shifts).argmax(1)
-        scores.append([macro_f1(confusion(labels, stages)) for stages in (single, blended)])
-    single_score, ensemble_score = np.mean(scores, 0)
-    floor_score = macro_f1(grid.arrays["floor_confusion"].sum(0))
-    print(
-        f"\nAfter {trials} trials, in {len(traces)} orders: the best single candidate "
-        f"{single_score:.3f}, the ensemble {ensemble_score:.3f}, the floor {floor_score:.3f}."
-    )
-
-
-def plot(grid: Grid, traces: Traces, path: Path) -> None:
+def plot(replays: Replays, path: Path) -> None:
     figure = Figure(figsize=(7, 4), layout="constrained")
     axes = figure.subplots()
-    for name, by_budget in traces.items():
-        width = 2.5 if name == DEFAULT else 1.3
-        axes.plot(*curve(grid, by_budget[max(BUDGETS)]), label=name.replace("`", ""), lw=width)
-    axes.set(xscale="log", xlabel="fits", ylabel="mean regret in macro-F1", ylim=(0, 0.03))
-    axes.set_xticks([5, 10, 20, 50, 100, 200, 400], ["5", "10", "20", "50", "100", "200", "400"])
+    for name in STRATEGIES:
+        means = [regrets(replays[name, budget], budget).mean() for budget in BUDGETS]
+        axes.plot(BUDGETS, means, "o-", label=name, lw=2.5 if name == DEFAULT else 1.3)
+    axes.set(xscale="log", xlabel="budget in CPU seconds", ylabel="mean regret in macro-F1")
+    axes.set_xticks(BUDGETS, map(str, BUDGETS))
+    axes.minorticks_off()
     axes.spines[["top", "right"]].set_visible(False)
-    axes.legend(frameon=False, loc="lower left", bbox_to_anchor=(0, 0.08), fontsize=9)
+    axes.legend(frameon=False, fontsize=9)
     figure.savefig(path, dpi=110)
 
 
@@ -151,33 +81,28 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("tune", type=Path)
-    parser.add_argument("report", type=Path)
-    parser.add_argument("--orders", type=int, default=50)
+    parser.add_argument("grid", type=Path)
+    parser.add_argument("--orders", type=int, default=30)
     parser.add_argument("--plot", type=Path)
     options = parser.parse_args()
-    portfolio = tuple(Grid(options.tune).portfolio(PORTFOLIO))
-    grid = Grid(options.report)
+    grid = Grid(options.grid)
     low, middle, high = np.quantile(grid.scores, [0, 0.5, 1])
-    near = (grid.scores >= high - 0.01).sum()
     print(
         f"{len(grid.scores)} candidates score {low:.3f} to {high:.3f}, with a median of "
-        f"{middle:.3f}. {near} are within 0.01 of the best."
+        f"{middle:.3f}. {(grid.scores >= high - 0.01).sum()} are within 0.01 of the best. "
+        f"A fit takes {grid.seconds.min():.1f} to {grid.seconds.max():.1f} s, "
+        f"and all take {grid.seconds.sum():.0f} s."
     )
-    strategies = {
-        RANDOM: Strategy("random", "none"),
-        "Optuna's default TPE": Strategy(STOCK_TPE, "none"),
-        "`tpe` and `halving`": Strategy("tpe", "halving"),
-        "`guided` and `racing`, without a portfolio": Strategy("guided", "racing"),
-        DEFAULT: Strategy("guided", "racing", portfolio),
-    }
-    traces = replay_all(grid, strategies, options.orders)
-    print_regrets(grid, traces)
-    print_savings(grid, traces)
-    print_races(grid, options.orders, portfolio)
-    print_ensembles(grid, traces[DEFAULT][min(BUDGETS)][:10], min(BUDGETS))
+    with ProcessPoolExecutor() as pool:
+        replays = {
+            (name, budget): list(pool.map(partial(run, grid, name, budget), range(options.orders)))
+            for name in STRATEGIES
+            for budget in BUDGETS
+        }
+    print_regrets(replays)
+    print_savings(replays)
     if options.plot:
-        plot(grid, traces, options.plot)
+        plot(replays, options.plot)
 
 
 if __name__ == "__main__":

@@ -18,6 +18,6 @@ search:
       log-bands: {set: {view.standardize: true}}
   lr: {low: 1.0e-4, high: 1.0e-2, log: true}
   class_weights: [none, sqrt]
-portfolio:  # with standardised logarithms as input, and mild class weights
-  - {view.kind: log-bands, class_weights: sqrt}
+portfolio:  # chosen by benchmarks/portfolio.py
+  - {view.kind: log-bands, class_weights: sqrt, lstm: true, context: 5, view.scale: spectrum}
   - {view.kind: log-bands, class_weights: sqrt, lstm: true, context: 5}

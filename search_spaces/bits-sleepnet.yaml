@@ -22,5 +22,6 @@ search:
   phases.epochs.lr: {low: 2.0e-4, high: 6.0e-3, log: true}
   phases.nights.lr: {low: 5.0e-4, high: 2.0e-2, log: true}
   phases.nights.weight_decay: {low: 1.0e-4, high: 3.0e-2, log: true}
-portfolio:  # with the plain loss and mild class weights
-  - {phases.epochs.loss: cross-entropy, phases.epochs.class_weights: sqrt}
+portfolio:  # chosen by benchmarks/portfolio.py
+  - {view.scale: spectrum}
+  - {phases.epochs.loss: cross-entropy, phases.epochs.class_weights: sqrt, view.scale: spectrum}

@@ -18,6 +18,6 @@ search:
   phases.epochs.reverse: [0, 0.5]
   phases.epochs.lr: {low: 3.0e-4, high: 1.0e-2, log: true}
   phases.sequences.lr: {low: 3.0e-4, high: 1.0e-2, log: true}
-portfolio:  # with the plain loss; and with sequences as they come
+portfolio:  # chosen by benchmarks/portfolio.py
+  - {loss: cross-entropy, phases.sequences.sampling: natural, view.scale: spectrum}
   - {loss: cross-entropy}
-  - {phases.sequences.sampling: natural}

@@ -19,6 +19,6 @@ search:
   lr: {low: 5.0e-4, high: 1.0e-2, log: true}
   weight_decay: {low: 1.0e-4, high: 2.0e-2, log: true}
   class_weights: [inverse, sqrt, none]
-portfolio:  # with context and mild class weights; and then without the capsules too
+portfolio:  # chosen by benchmarks/portfolio.py
+  - {neighbours: 1, class_weights: sqrt, capsules: false, view.scale: spectrum}
   - {neighbours: 1, class_weights: sqrt}
-  - {neighbours: 1, class_weights: sqrt, capsules: false}

@@ -31,7 +31,7 @@ search:
           view.smooth: [[2, 7], [1, 4, 15]]
   class_weights: [sqrt, none]
 
-# Chosen by benchmarks/portfolio.py, on 26 subjects of Sleep-EDF. The first is the untuned network.
+# Chosen among twelve random samples, on 26 subjects of Sleep-EDF. The first is the untuned network.
 portfolio:
   - {model: features-net, lr: 0.012, passes: 6, width: 64, context: 64, convolution: true,
      dropout: 0.125, offset_noise: 0.25, input_noise: 0.0, smoothing: 0.05, class_weights: sqrt}

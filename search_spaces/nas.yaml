@@ -49,8 +49,16 @@ search:
   # A CRF has a loss of its own.
   loss: {choices: [cross-entropy, focal], when: &plain {head: [linear, capsules, dense]}}
   class_weights: {choices: [none, sqrt, balanced], when: *plain}
-portfolio:
-  - {front: features, view.night_scale: true, convolutions: 1, across: lstm, context: 64, width: 64, passes: 12, lr: 0.012, dropout: 0.125, offset_noise: 0.35}
-  - {front: gabor, view.scale: spectrum, refine: none, convolutions: 3, across: lstm, context: 32, width: 48, passes: 6, lr: 0.006, offset_noise: 0.4}
-  - {front: features, view.night_scale: true, convolutions: 5, across: none, context: 256, width: 64, passes: 12, lr: 0.012, dropout: 0.125, offset_noise: 0.3}
-  - {front: features, view.night_scale: true, convolutions: 3, across: gru, context: 32, width: 96, passes: 12, lr: 0.008, dropout: 0.15, offset_noise: 0.3, input_noise: 0.3}
+
+portfolio:  # chosen by benchmarks/portfolio.py
+  - {front: features, view.night_scale: true, convolutions: 1, across: lstm, context: 64, width: 96,
+     passes: 24, checkpoint: last, lr: 0.01, dropout: 0.125, offset_noise: 0.35, input_noise: 0.14}
+  - {front: features, view.night_scale: true, convolutions: 1, across: lstm, context: 64, width: 64,
+     passes: 12, lr: 0.012, dropout: 0.125, offset_noise: 0.35}
+  - {front: features, view.night_scale: true, convolutions: 3, across: lstm, context: night,
+     width: 64, passes: 24, lr: 0.012, dropout: 0.125, offset_noise: 0.25}
+  - {front: gabor, view.scale: spectrum, gain: 0.5, refine: dilated, convolutions: 5, across: lstm,
+     context: 32, width: 48, passes: 6, checkpoint: last, lr: 0.005, dropout: 0.125,
+     offset_noise: 0.55, input_noise: 0.25}
+  - {front: features, view.night_scale: true, convolutions: 1, across: lstm, context: 64,
+     width: 128, depth: 2, passes: 12, lr: 0.006, dropout: 0.2, offset_noise: 0.35}

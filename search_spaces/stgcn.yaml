@@ -20,6 +20,6 @@ search:
   dropout: {low: 0.0, high: 0.5}
   lr: {low: 3.0e-4, high: 1.0e-2, log: true}
   class_weights: [none, sqrt]
-portfolio:  # with epochs on both sides of the one that is staged, and mild class weights
-  - {target: middle, class_weights: sqrt}
+portfolio:  # chosen by benchmarks/portfolio.py
+  - {target: middle, class_weights: sqrt, view.scale: spectrum}
   - {target: middle, class_weights: sqrt, context: 9}

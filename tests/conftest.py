@@ -35,6 +35,7 @@ SLOW_PATHS = (
     "tests/models/test_battery.py::test_every_",
     "tests/search/test_space.py::test_samples_",
     "tests/search/test_samplers.py",
+    "tests/search/test_architecture_search.py",
     "tests/training/test_gpu.py::test_the_gpu_check",
     "tests/compat/test_resuming.py",
     "tests/tables/test_promoted_tables.py",

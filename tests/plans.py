@@ -15,14 +15,19 @@ def has_more(plan):
     return plan.has_job()
 
 
+def take_step(plan, job, index):
+    """Trains up to a rung or the end of a fit, and says whether the job goes on."""
+    spec, pause = job.steps[index]
+    answer = train(spec, plan.storage, torch.device("cpu"), pause)
+    return plan.report_rung(job, answer) if pause else plan.report(job, answer.key)
+
+
 def run_jobs(plan):
-    """With no driver, and so no MLflow. A fit must neither fail nor be stopped between passes."""
+    """With no driver, and so no MLflow. No fit may fail."""
     while has_more(plan):
         job = plan.take()
-        for spec in job.specs:
-            answer = train(spec, plan.storage, torch.device("cpu"), None)
-            assert answer.key == spec.key
-            if not plan.report(job, spec.key):
+        for index in range(len(job.steps)):
+            if not take_step(plan, job, index):
                 break
 
 

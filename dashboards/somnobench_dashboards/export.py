@@ -1,6 +1,7 @@
 """A table, and its forms as CSV, LaTeX and Markdown. In each, a name stays plain text."""
 
 import csv
+import json
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -63,6 +64,8 @@ def _flat_columns(frame: pd.DataFrame) -> dict[str, list[object]]:
         elif name == "to_settle":
             for part in ("gap", "seeds", "subjects"):
                 columns[f"{name}_{part}"] = [cell[part] if cell else None for cell in cells]
+        elif name == "settings":
+            columns[name] = [json.dumps(cell) if cell else "" for cell in cells]
         else:
             columns[name] = [_spreadsheet_text(cell) for cell in cells]
     return columns

@@ -13,6 +13,7 @@ from somnobench.workspace import WorkspaceLike, open_workspace
 from somnobench_dashboards.wording import plural
 
 DATASET, STUDY, MODEL = "simulated", "demo", "demo-stager"
+SUBJECTS, EPOCHS = 30, 120  # a fifth are locked, and an interval needs six
 
 
 @dataclass(frozen=True)
@@ -28,16 +29,18 @@ def demo(
     """Simulates nights, searches, promotes the winner, and stages a night that it has not seen."""
     home = open_workspace(workspace)
     folder = home.root / "demo"
-    say(f"1/4 Simulating 12 subjects as EDF files in {folder / 'cohort'}")
-    write_cohort(folder / "cohort")
+    say(f"1/4 Simulating {SUBJECTS} subjects as EDF files in {folder / 'cohort'}")
+    write_cohort(folder / "cohort", SUBJECTS, EPOCHS)
     add_dataset(DATASET, folder / "cohort", workspace=home)
-    say(f"2/4 Searching {plural(trials, 'recipe')} on {CHANNELS[0]}")
+    say(f"2/4 Searching {plural(trials, 'architecture')} on {CHANNELS[0]}")
     study = search(
-        "quick",
+        "nas",
         data=DATASET,
         trials=trials,
         name=STUDY,
-        folds=3,
+        folds=2,
+        ensemble=1,
+        passes=6,
         channels=CHANNELS[:1],
         workspace=home,
     )

@@ -11,7 +11,12 @@ from somnobench_models.architectures import ARCHITECTURES
 from somnobench_models.battery import check_recipe
 from somnobench_models.recipe import published_recipe
 
-VIEWS = {"bands": "log-bands", "graph": "entropy", "filterbank": "spectrogram"}
+VIEWS = {
+    "bands": "log-bands",
+    "graph": "entropy",
+    "filterbank": "spectrogram",
+    "features": "features",
+}
 
 
 @pytest.mark.parametrize("name", ARCHITECTURES)
@@ -31,11 +36,20 @@ def test_every_model_and_variant_passes(name):
         ("gated", "none", "attention", "lean-transformer", "dense"),
         ("halving", "dilated", "lean-transformer", "folded", "crf"),
         ("filterbank", "attention", "attention", "folded", "linear"),
+        ("gabor", "dilated", "pooling", "lstm", "linear"),
+        ("features", "none", "pooling", "gru", "crf"),
     ],
 )
 def test_every_choice_of_the_composable_network_passes(front, refine, within, across, head):
     slots = {"front": front, "refine": refine, "within": within, "across": across, "head": head}
     settings = {**slots, "view.kind": VIEWS.get(front, "raw"), "context": 4}
+    check_recipe(published_recipe("nas").changed(settings))
+
+
+@pytest.mark.parametrize("context", [4, "night"])
+def test_the_composable_network_passes_with_its_further_blocks_across_epochs(context):
+    blocks = {"convolutions": 3, "overlap": True, "offset_noise": 0.3, "input_noise": 0.1}
+    settings = {"front": "gabor", "view.scale": "spectrum", "context": context, **blocks}
     check_recipe(published_recipe("nas").changed(settings))
 
 

@@ -4,17 +4,16 @@ import shutil
 
 import pytest
 import yaml
-from tests.plans import has_more
+from tests.plans import has_more, take_step
 
 import somnobench
 from somnobench.records.study import save_study
 from somnobench.search import command as search_command
 from somnobench.search.plan import SearchPlan
-from somnobench.training.fit import run_fit
 from somnobench.training.stored import find_fit
 
 ENSEMBLE = "ensemble-5-of-4"
-RATES = [0.02, 0.03, 0.015, 1e-9]
+RATES = [0.02, 1e-9, 0.03, 0.015]
 
 
 class Planned(Exception):
@@ -47,9 +46,9 @@ def run_plan(new_lab, bands, tmp_path_factory):
             while len(running) < workers and has_more(plan):
                 running.append((plan.take(), 0))
             job, index = running.pop(0)
-            if fails(job.specs[index]):
+            if fails(job.steps[index][0]):
                 plan.fail(job, "on purpose")
-            elif plan.report(job, run_fit(job.specs[index], lab.storage).key):
+            elif take_step(plan, job, index):
                 running.append((job, index + 1))
         return plan
 
@@ -62,7 +61,7 @@ def lose(plan, key):
 
 def test_with_a_worker_for_each_candidate_the_race_still_stops_the_weak(run_plan):
     plan = run_plan("wide", workers=4)
-    assert plan.runs["trial-3"].state == "pruned"
+    assert plan.runs["trial-1"].state == "pruned"
     assert plan.runs[plan.study.winner].complete
 
 

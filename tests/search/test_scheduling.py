@@ -5,7 +5,7 @@ from inspect import getmodule
 from types import SimpleNamespace
 
 import pytest
-from tests.plans import has_more
+from tests.plans import has_more, take_step
 
 import somnobench
 from somnobench.records.study import save_study
@@ -40,11 +40,12 @@ def run_plan(plan, workers=1, fails=lambda spec: False):
         of_trials = [job for job, _ in running if plan.runs[job.run].trial]
         seen.widest = max(seen.widest, len(of_trials))
         job, index = running.pop()
-        spec = job.specs[index]
-        seen.trained.append(spec.key)
+        spec, pause = job.steps[index]
+        if not pause:
+            seen.trained.append(spec.key)
         if fails(spec):
             plan.fail(job, "on purpose")
-        elif plan.report(job, run_fit(spec, plan.storage).key):
+        elif take_step(plan, job, index):
             running.append((job, index + 1))
     return seen
 

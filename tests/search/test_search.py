@@ -77,6 +77,7 @@ def choices(lab, name):
     fits = [load_fit(lab.storage, key) for run in runs for key in run.finished]
     return {
         "samples": [run.trial.params for run in runs if run.trial],
+        "rungs": [(run.trial.rungs, run.stopped_at) for run in runs if run.trial],
         "states": [run.state for run in runs],
         "checkpoints": [fit.weights for fit in fits],
         "ensembles": [
@@ -105,7 +106,10 @@ def test_the_locked_subjects_choose_nothing_and_the_validation_subjects_do(searc
     before, after = choices(lab, "plain"), choices(lab, "validation")
     assert before["samples"][:2] == after["samples"][:2]  # the published recipe, the portfolio
     assert before["samples"][1]["lr"] == 0.02 and "pruned" in before["states"]
-    assert all(before[what] != after[what] for what in ("samples", "checkpoints", "ensembles"))
+    assert all(
+        before[what] != after[what] for what in ("samples", "rungs", "checkpoints", "ensembles")
+    )
+    assert any(stopped_at for _, stopped_at in before["rungs"])
 
 
 def test_pruned_trials_are_recorded_as_such_everywhere_and_never_ranked(searched):
@@ -242,13 +246,15 @@ def test_with_an_ensemble_of_one_the_best_trial_wins_and_a_weak_one_is_flagged(s
     # With the default, the search gives no less than the floor. Its recipe is still a trial's.
     again = somnobench.search(space, **options)
     assert load_run(lab.storage, "idle", load_study(lab.storage, "idle").winner).role
+    tested = again.leaderboard.query("split == 'test'")
+    assert {"floor", "trial-0"} <= set(tested["variant"])
     assert yaml.safe_load(again.recipe_file.read_text())["phases"]["main"]["lr"] == 1e-9
 
 
 def test_start_from_tries_the_best_recipes_first_and_flags_their_subjects(searched, space):
     lab, plain = searched
     relabel(lab, "second", lambda stages: "?" + stages[1:])
-    options = OPTIONS | {"trials": 2, "split_seed": 1, "ensemble": 1, "passes": 2}
+    options = OPTIONS | {"trials": 3, "split_seed": 1, "ensemble": 1, "passes": 2}
     result = somnobench.search(
         space, data="second", name="second", start_from="plain", workspace=lab, **options
     )
@@ -264,21 +270,28 @@ def test_start_from_tries_the_best_recipes_first_and_flags_their_subjects(search
         somnobench.search(space, data="sim", start_from="plane", workspace=lab)
 
 
-def test_a_long_fit_is_stopped_between_passes(lab, bands, tmp_path):
+def test_a_weak_candidate_gets_a_ninth_of_one_fit_whatever_is_stored(lab, bands, tmp_path):
     content = {
         "model": bands,
-        "set": {"passes": 16},
-        "search": {"width": [1, 32]},
-        "portfolio": [{"width": 32}, {"width": 1}],
+        "set": {"passes": 18},
+        "search": {"lr": [0.02, 1e-9]},
+        "portfolio": [{"lr": 0.02}],
     }
     (space := tmp_path / "long.yaml").write_text(yaml.safe_dump(content))
     options = OPTIONS | {"trials": 2, "folds": 2, "ensemble": 1, "protocol": "kfold"}
-    somnobench.search(space, data="sim", name="long", workspace=lab, **options)
+    options |= {"data": "sim", "workspace": lab}
+    somnobench.search(space, name="long", **options)
     weak = load_run(lab.storage, "long", "trial-1")
-    assert (weak.state, weak.finished) == ("pruned", []) and 8 <= weak.stopped_at < 16
+    assert (weak.state, weak.finished, weak.stopped_at) == ("pruned", [], 2)
     assert weak.trial.estimate < load_run(lab.storage, "long", "trial-0").validation["macro_f1"]
-    somnobench.search(space, data="sim", name="long", workspace=lab, **options)
+    assert not lab.storage.names("checkpoints")
+    somnobench.search(space, name="long", **options)
     assert load_run(lab.storage, "long", "trial-1") == weak
+
+    somnobench.search(space, name="whole", pruner="none", **options)
+    somnobench.search(space, name="again", **options)
+    again = load_run(lab.storage, "again", "trial-1")
+    assert (again.stopped_at, again.trial.rungs) == (2, weak.trial.rungs)
 
 
 def test_a_fit_run_alone_gives_what_it_gave_in_the_study(searched, new_lab, bands):
@@ -334,7 +347,7 @@ def test_a_published_recipe_that_is_too_large_prunes_no_other(lab, bands, tmp_pa
     assert (table.loc["trial-0", "size"], winner["size"]) == ("modified", "published")
 
 
-def test_several_objectives_give_a_pareto_front_without_pruning(lab, space):
+def test_several_objectives_give_a_pareto_front_and_prune_only_what_a_smaller_one_beats(lab, space):
     options = {
         "sampler": "nsga2",
         "minimize": ["parameters"],
@@ -344,7 +357,14 @@ def test_several_objectives_give_a_pareto_front_without_pruning(lab, space):
     }
     somnobench.search(space, data="sim", name="front", workspace=lab, progress=False, **options)
     found = somnobench.insights("front", workspace=lab)
-    assert set(found.trials["state"]) == {"finished"} and found.trials["parameters"].max() <= 1500
+    assert set(found.trials["state"]) == {"finished", "pruned"}
+    assert found.trials["parameters"].max() <= 1500
+    smallest = np.inf
+    for run in sorted(
+        (r for r in load_runs(lab.storage, "front") if r.trial), key=lambda r: r.trial.number
+    ):
+        assert run.complete or run.trial.cost["parameters"] >= smallest
+        smallest = min(smallest, run.trial.cost["parameters"])
     (name,) = optuna.get_all_study_names(lab.optuna_storage)
     best = optuna.load_study(study_name=name, storage=lab.optuna_storage).best_trials
     assert set(found.pareto["entry"]) == {trial.user_attrs["entry"] for trial in best}

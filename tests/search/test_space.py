@@ -218,3 +218,22 @@ def test_the_copy_that_a_study_keeps_is_the_same_space(name):
     shipped = read_space(name)
     kept = read_space(name, json.loads(json.dumps(shipped.defining)))
     assert (kept.dimensions, kept.settings) == (shipped.dimensions, shipped.settings)
+
+
+def test_on_tables_nas_keeps_its_front_end_of_features_and_all_else(workspace):
+    features = ("EEG:delta", "EEG:theta")
+    dataset = Dataset(name="d", channels=("EEG",), sfreq=0, features=features, recordings=())
+    found = Candidates(read_space("nas"), dataset, workspace.storage, RecipeChoices())
+    initial_trials = find_initial_trials(found, [], None)
+    assert len(found.left_out) == 1 and len(initial_trials) > 1
+    assert found.unsuitable.keys() == {"front"}
+    assert {trial.params["front"] for trial in draw(found, 10)} == {"features"}
+
+
+def test_the_first_start_on_features_and_the_first_on_the_signal_are_spared(workspace):
+    initial_trials = find_initial_trials(candidates(workspace, "nas"), [], None)
+    spared = [each.params["front"] for each in initial_trials if each.is_spared]
+    assert spared == ["features", "gabor"]
+    assert not any(
+        each.is_spared for each in find_initial_trials(candidates(workspace, "quick"), [], None)
+    )

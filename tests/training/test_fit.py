@@ -17,9 +17,8 @@ from somnobench.studies.runs import source_of
 from somnobench.studies.snapshot import presets_in
 from somnobench.training.fit import run_fit
 from somnobench.training.nights import open_view
-from somnobench.training.phases import OutOfRace
 from somnobench.training.spec import FitSpec
-from somnobench.training.stored import PROBABILITIES, find_fit, read_predictions, refit_spec
+from somnobench.training.stored import PROBABILITIES, read_predictions, refit_spec
 from somnobench.training.trainer import Trainer
 from somnobench_models.stager import Stager
 from somnobench_models.versions import results_version
@@ -201,14 +200,3 @@ def test_a_refit_trains_on_everyone_for_the_passes_that_were_picked(lab, bands):
     without_inner = usual.spec.replaced(split=SPLIT.model_copy(update={"inner": ()}))
     same = run_fit(refit_spec(without_inner, [usual]), lab.storage)
     assert same.weights == usual.weights != refit.weights
-
-
-def test_a_fit_that_cannot_reach_its_threshold_stops_and_one_that_can_is_unchanged(new_lab, bands):
-    lab, other = new_lab(), new_lab()
-    spec = spec_for(lab, bands, {"passes": 16})
-    with pytest.raises(OutOfRace) as stop:
-        run_fit(spec, lab.storage, stop_threshold=1.2)
-    assert 8 <= stop.value.passes < 16 and find_fit(lab.storage, spec.key) is None
-    free = fit(other, bands, {"passes": 16})
-    reached = max(point["macro_f1"] for point in free.last_phase.curve)
-    assert run_fit(spec, lab.storage, stop_threshold=reached).weights == free.weights

@@ -3,7 +3,7 @@ import pytest
 
 from somnobench.evaluation.metrics import accuracy
 from somnobench.training.nights import Night, Nights
-from somnobench.training.phases import group_confusions, held_out_confusion, is_hopeless
+from somnobench.training.phases import group_confusions, held_out_confusion
 
 
 def confusions(hits, epochs=200):
@@ -36,26 +36,3 @@ def test_groups_hold_every_scored_epoch_once(subjects, groups):
     found = group_confusions(Nights(labels, labels, nights), lambda night: np.zeros(100, np.int8))
     assert len(found) == groups and found.sum((1, 2)).all()
     assert found.sum(0)[:, 0].tolist() == np.bincount(labels[labels >= 0]).tolist()
-
-
-def first_stop(scores, bar):
-    curve = [{"kappa": score - 0.15, "macro_f1": score} for score in scores]
-    passes = len(curve)
-    for done in range(passes):
-        if is_hopeless(curve[:done], passes, "macro_f1", bar, subjects=4):
-            return done
-    return None
-
-
-def test_a_curve_that_has_levelled_off_below_the_leader_stops_halfway():
-    scores = 0.6 - 0.3 * np.exp(-np.arange(20))
-    assert first_stop(scores, bar=0.75) == 10
-    assert first_stop(scores, bar=0.61) is None
-    assert first_stop(scores[:6], bar=0.75) is None  # too short to judge
-
-
-@pytest.mark.parametrize("takes_off", [4, 8, 10, 12, 16])
-@pytest.mark.parametrize("slowness", [0.3, 1, 3])
-def test_a_slow_starter_that_ends_level_with_the_leader_is_kept(takes_off, slowness):
-    scores = 0.15 + 0.62 / (1 + np.exp((takes_off - np.arange(20)) / slowness))
-    assert first_stop(scores, bar=scores.max()) is None

@@ -98,9 +98,8 @@ def print_study(result: "StudyResult", home: "Workspace", pareto: bool = False) 
         for sentence in result.summary:
             if sentence.startswith(_BEST_TRIAL):
                 say(sentence)
-        say(
-            f"Its recipe: {result.recipe_file}. For more: somnobench show {shlex.quote(result.name)}"
-        )
+        say(f"Its recipe: {result.recipe_file}")
+        say(f"Its layers and settings: somnobench show {shlex.quote(result.name)}")
     return status
 
 

@@ -2,10 +2,11 @@
 
 import math
 import random
+import time
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -379,6 +380,7 @@ class SearchRequest(Request):
     floor: Recipe | None
     searches: dict[str, Folds]  # validation folds by name; only a nested study has several
     test: Folds | None
+    made: float = field(default_factory=time.monotonic)
 
     @property
     def tuned_on(self) -> tuple[str, ...]:

@@ -1,6 +1,7 @@
 """The plan of a search: candidates train rung by rung and fold by fold, while they may win."""
 
 import itertools
+import time
 from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -75,6 +76,7 @@ class SearchPlan(Plan):
     def __init__(self, storage: Storage, study: Study, request: SearchRequest) -> None:
         super().__init__(storage, study)
         self.request = request
+        self._began -= time.monotonic() - request.made  # starting Ray counts towards --minutes
         self.races = study.definition.pruner == "racing"
         budget = study.trials or ASSUMED_BUDGET
         space = request.candidates.space
