@@ -27,7 +27,7 @@ def test_help_imports_nothing_heavy():
 
 def test_models_lists_each_with_its_variants(workspace, cli):
     listed = {row["name"]: row for row in json.loads(cli(workspace, "models", "--json").stdout)}
-    assert list(listed) == list(ARCHITECTURES)
+    assert list(listed) == [*ARCHITECTURES, "nas"]
     assert listed["usleep"]["parameters"] == 3_114_337
     assert [name.partition("-")[0] for name in listed["3dsleepnet"]["variants"]] == [
         *"abcd",

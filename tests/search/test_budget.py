@@ -85,10 +85,11 @@ def test_the_portfolio_leaves_a_third_of_a_small_budget_and_goes_on_with_a_large
     assert "nothing is sampled" in plan.request.notes[-1]
     plan = carry_out(plan_of("search", space, trials=4, **options))
     assert "room for 2 of the 4" in plan.request.notes[-1]
-    sampled = widths(plan)[2:]
-    assert widths(plan)[:2] == WIDTHS[:2] and not set(sampled) & set(WIDTHS)
+    before = widths(plan)
+    assert before[:2] == WIDTHS[:2] and set(before) - set(WIDTHS)
     plan = carry_out(plan_of("search", space, trials=6, **options))
-    assert widths(plan) == [*WIDTHS[:2], *sampled, *WIDTHS[2:]] and not plan.request.notes
+    assert widths(plan)[:4] == before and not plan.request.notes
+    assert [widths(plan).count(width) for width in WIDTHS] == [1, 1, 1, 1]
 
 
 def test_a_time_budget_includes_the_floor_and_the_test_of_the_winner(lab, space, carry_out):

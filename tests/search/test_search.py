@@ -162,7 +162,11 @@ def test_only_the_winner_the_published_recipe_and_the_floor_meet_the_locked_subj
     lab, result = searched
     winner = load_run(lab.storage, "plain", load_study(lab.storage, "plain").winner)
     test = result.leaderboard.query("split == 'test'")
-    assert set(test["variant"]) == {winner.variant, "published", "floor"}
+    expected = {winner.variant, "published", "floor"}
+    if winner.role == "floor":  # and then also the best trial
+        trials = [run for run in pool_of(lab) if run.trial]
+        expected.add(max(trials, key=lambda run: run.validation["macro_f1"]).variant)
+    assert set(test["variant"]) == expected
     assert set(test["times_scored"]) == {len(test)} and set(test["tuned_on_test"]) == {0}
     (gain,) = somnobench.differences("plain", workspace=lab).itertuples()
     scores = test.set_index("variant")["macro_f1"]

@@ -77,15 +77,23 @@ def known_person(night: StoredRecording) -> str | None:
     return _sleep_edf().get(digest(night.telling_hypnogram), by_name)
 
 
+_PAPERS_SPACES = [
+    f"space:{name}" for name in ("ctcnet", "ccrrsleepnet", "stgcn", "3dsleepnet", "bits-sleepnet")
+]
+
+
 def defaults_tuned_on(models: Collection[str], variant: str = "") -> set[str]:
     """Who chose the defaults of these models, or the rates of the way of `adapt` named `variant`.
 
+    For a search's winner, `variant` is "space:" and what was searched.
     It is no part of a recipe, so it holds whatever a user sets, and no registered model names them.
     """
     people = sorted(set(_sleep_edf().values()))
     tuned_on: set[str] = set()
     if {"features-gbt", "features-net", "nas"} & set(models):  # and the spaces of those
         tuned_on.update(people[:26])
+    if variant in _PAPERS_SPACES:  # their portfolios
+        tuned_on.update(people[:8])
     if variant in ("head", "fine-tuned") and any(model != "features-gbt" for model in models):
         tuned_on.update(people[::2])  # as benchmarks/adapting.py splits them
     return tuned_on

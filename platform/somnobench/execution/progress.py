@@ -159,7 +159,7 @@ def _outcome(run: Run) -> str:
         return f"{run.id}: failed: {run.error}"
     if run.state == "pruned":
         when = f"{len(run.finished)} of {plural(len(run.fits), 'fit')}"
-        if run.stopped_at:
+        if run.stopped_at and not run.finished:
             when = f"{plural(run.stopped_at, 'pass')} of its first fit"
         why = ", for lack of time" if run.trial and run.trial.out_of_time else ""
         return f"{run.id}: pruned after {when}{why}"

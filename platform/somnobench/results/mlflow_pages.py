@@ -189,7 +189,10 @@ def _verdict(study: Study, run: Run, standing: str) -> str:
     if run.state == "failed":
         return f"It failed {progress}: {(run.error or '')[:_LONGEST_ERROR]}"
     if run.state == "pruned":
-        return f"It was pruned {progress}, since it lagged behind. It is not ranked."
+        if run.stopped_at and not run.finished:
+            progress = f"after {plural(run.stopped_at, 'pass')} of its first fit"
+        cause = "time ran out" if run.trial and run.trial.out_of_time else "it lagged behind"
+        return f"It was pruned {progress}, since {cause}. It is not ranked."
     if not run.complete:
         return f"It was stopped {progress}. The command below resumes it."
     sentences = [f"It has {score_in_words(run)}.", standing]

@@ -242,9 +242,11 @@ class FinalSelection:
         )
 
     def _count_tuned(self, chosen: list[Run], test: Folds) -> int:
-        tuned_on = () if all(map(_untuned, chosen)) else self.request.tuned_on
+        tuned_on, space = self.request.tuned_on, f"space:{self.request.arguments[0]}"
+        if all(map(_untuned, chosen)):
+            tuned_on, space = (), ""
         models = {model for run in chosen for model in run.versions}
-        return count_tuned(self.plan.storage, test, Sources.of(tuned_on, models))
+        return count_tuned(self.plan.storage, test, Sources.of(tuned_on, models, space))
 
 
 def _score(run: Run) -> float:

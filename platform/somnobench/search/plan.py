@@ -107,9 +107,7 @@ class SearchPlan(Plan):
         keep_failed = has_result and not self.request.options.retry_failed
         unfinished = []
         for run, sample in sorted(stored, key=lambda each: each[1].number):
-            initial_trial = self._next_initial(sample.search)
-            if initial_trial and initial_trial.params == sample.params:
-                self.initial[sample.search][sample.number] = initial_trial
+            self._note_if_initial(sample)
             if self.is_intact(run.id) or (run.state == "failed" and keep_failed):
                 self.candidates[sample.search][sample.number] = run
             else:
@@ -128,8 +126,14 @@ class SearchPlan(Plan):
             self.trials[sample.search].adopt(anew)
             self._start(anew)
 
-    def _next_initial(self, search: str) -> InitialTrial | None:
-        return next(iter(self.request.initial_trials[len(self.initial[search]) :]), None)
+    def _untried(self, search: str) -> list[InitialTrial]:
+        taken = self.initial[search].values()
+        return [each for each in self.request.initial_trials if each not in taken]
+
+    def _note_if_initial(self, sample: Sample) -> None:
+        """The sampler too may draw one, before its turn."""
+        if same := [each for each in self._untried(sample.search) if each.params == sample.params]:
+            self.initial[sample.search][sample.number] = same[0]
 
     def _is_turn_of_initial(self, search: str) -> bool:
         """They leave some of any budget to the sampler."""
@@ -144,14 +148,13 @@ class SearchPlan(Plan):
         search = min(wanting, key=lambda name: len(self.candidates[name]))
         trials = self.trials[search]
         number = next(n for n in itertools.count() if n not in self.candidates[search])
-        initial_trial = self._next_initial(search)
-        if initial_trial and self._is_turn_of_initial(search):
-            self.initial[search][number] = initial_trial
-            sample = trials.describe(number, initial_trial.params)
+        if (untried := self._untried(search)) and self._is_turn_of_initial(search):
+            sample = trials.describe(number, untried[0].params)
             trials.adopt(sample)
         else:
             time_left = self.budget.time_left(self._fits_per_candidate(search))
             sample = trials.ask(number, self._check, time_left)
+        self._note_if_initial(sample)
         self._start(sample)
         return True
 
