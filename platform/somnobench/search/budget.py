@@ -9,6 +9,7 @@ from somnobench.search.guided import TimeLeft
 from somnobench.studies.plan import Plan
 
 TEST_FIT = 1.2  # times as long as a fold's, since it trains on more subjects
+SPARE = 0.04  # of the minutes: for the ensemble, the summary, and fits that take longer than thought
 
 
 class TimeBudget:
@@ -56,7 +57,7 @@ class TimeBudget:
     def _seconds_left(self) -> float:
         if not self.request.minutes:
             return math.inf
-        return 60 * self.request.minutes - self.plan.clock - self._testing_seconds()
+        return 60 * self.request.minutes * (1 - SPARE) - self.plan.clock - self._testing_seconds()
 
     def _testing_seconds(self) -> float:
         """Of the floor, the published recipe, and as many of the best as an ensemble may take."""
