@@ -77,7 +77,7 @@ def test_a_dead_workers_fit_goes_on_from_its_checkpoint_to_the_same_weights(lab,
         os.kill(worker, signal.SIGKILL)
 
     with striking(gate, kill):
-        somnobench.search(gate.space(), trials=1, ensemble=1, workspace=lab, **SMALL)
+        somnobench.search(gate.space(), trials=1, ensemble=1, pruner="none", workspace=lab, **SMALL)
     candidate = load_run(lab.storage, "study", "trial-0")
     first, second = (load_fit(lab.storage, key) for key in candidate.fits)
     assert (first.last_phase.resumed_at, second.last_phase.resumed_at) == (0, 2)
@@ -171,7 +171,7 @@ def test_a_fit_that_hangs_is_tried_once_more_and_fails_with_its_stack(lab, monke
     with pytest.raises(somnobench.StudyFailed, match=r"hung twice. No step for .* forward \("):
         somnobench.bench(NETWORK, data="sim", workspace=lab, **options)
     log = (lab.root / "logs" / "study.log").read_text()
-    assert log.count("The worker of Gated") == 2 and "in run_fit" in log
+    assert log.count("The worker of Gated") == 2 and "in advance_fit" in log
     check_records(lab, "study", {})
 
 

@@ -62,7 +62,6 @@ def test_the_leaderboard_has_the_settings_as_they_were_trained(searched, capsys)
     assert {settings["passes"] for settings in trials["settings"]} == {1}
     effects = somnobench.insights("found", workspace=lab).effects
     assert "passes" not in set(effects["setting"])
-    assert {repr(settings["gain"]) for settings in trials["settings"]} == {"0"}
     leaderboard(study="found", workspace=lab.root)
     assert "front=gabor" in capsys.readouterr().out
 

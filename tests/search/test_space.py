@@ -237,3 +237,9 @@ def test_the_first_start_on_features_and_the_first_on_the_signal_are_spared(work
     assert not any(
         each.is_spared for each in find_initial_trials(candidates(workspace, "quick"), [], None)
     )
+
+
+def test_a_start_has_a_choice_as_its_space_spells_it(workspace, written):
+    text = "model: nas\nsearch: {gain: [0, 0.5], width: [16, 32]}\nportfolio: [{width: 16}]"
+    (start,) = find_initial_trials(candidates(workspace, written(text)), [], None)
+    assert repr(start.params["gain"]) == "0"

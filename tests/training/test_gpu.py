@@ -17,7 +17,7 @@ from somnobench.execution import capacity
 from somnobench.execution.sharing import Resources
 from somnobench.options import ResourceOptions
 from somnobench.training import cost
-from somnobench.training.fit import run_fit
+from somnobench.training.fit import advance_fit, run_fit
 from somnobench.training.gpu import Suspect, suspect_of, why_broken, why_unusable
 from somnobench_models.recipe import published_recipe
 from somnobench_models.stager import Stager
@@ -155,5 +155,5 @@ def test_a_fit_on_a_shared_gpu_is_not_split_into_micro_batches(lab):
     plan = plan_of("bench", NETWORK, workspace=lab, settings={"memory": 120}, folds=2)
     (spec,) = plan.take().specs
     with pytest.raises(torch.OutOfMemoryError):
-        run_fit(spec, lab.storage, shares_gpu=True)
+        advance_fit(spec, lab.storage, torch.device("cpu"), shares_gpu=True)
     assert run_fit(spec, lab.storage).last_phase.micro_batches == 4

@@ -36,12 +36,12 @@ def traced_recipe(storage: Storage, run: Run) -> dict[str, Any]:
 
 def trained_params(run: Run) -> dict[str, Any]:
     """A trial's sample as it was trained: `--passes` may have capped the passes that were drawn."""
-    assert run.trial and run.recipe
-    phases = run.recipe["phases"]
+    assert run.trial
     params = dict(run.trial.params)
     for name, value in params.items():
         *path, last = name.rpartition("/")[2].split(".")
-        if last == "passes" and "passes" not in run.recipe["config"]:
+        if last == "passes" and run.recipe and "passes" not in run.recipe["config"]:
+            phases = run.recipe["phases"]
             named = [phases[path[-1]]] if path and path[-1] in phases else phases.values()
             params[name] = min(value, max(phase["passes"] for phase in named))
     return params

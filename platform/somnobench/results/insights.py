@@ -244,7 +244,9 @@ def _common_scores(candidates: Sequence[Run]) -> np.ndarray:
         if run.steps:
             return run.steps[last]
         assert run.trial
-        return best.steps[last] + (run.trial.estimate or 0) - best.steps[-1]
+        if run.trial.estimate is None:
+            return min(each.steps[last] for each in scored)
+        return best.steps[last] + run.trial.estimate - best.steps[-1]
 
     scores = np.array(list(map(score, candidates)))
     return scores - scores.mean()

@@ -9,7 +9,9 @@ from somnobench.search.guided import TimeLeft
 from somnobench.studies.plan import Plan
 
 TEST_FIT = 1.2  # times as long as a fold's, since it trains on more subjects
-SPARE = 0.04  # of the minutes: for the ensemble, the summary, and fits that take longer than thought
+SPARE = (
+    0.04  # of the minutes: for the ensemble, the summary, and fits that take longer than thought
+)
 
 
 class TimeBudget:

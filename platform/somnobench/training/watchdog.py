@@ -79,7 +79,7 @@ def last_words(stack: str) -> tuple[str, bool]:
     if not (hang or crash):
         return "", False
     threads = re.split(r"\n\n", stack)
-    fits = [thread for thread in threads if " in run_fit" in thread] or threads[-1:]
+    fits = [thread for thread in threads if " in advance_fit" in thread] or threads[-1:]
     frames = re.findall(r'File "(.*)", line (\d+) in (.*)', fits[0])[:_FRAMES]
     places = ", from ".join(f"{name} ({Path(file).name}:{line})" for file, line, name in frames)
     event = f"No step for {hang[1]}" if hang else crash and crash[1]
