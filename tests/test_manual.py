@@ -68,7 +68,8 @@ def test_typed_demo_searches_promotes_and_predicts(folder):
     storage = Workspace(folder / "workspace").storage
     winner = load_run(storage, "demo", load_study(storage, "demo").winner)
     floor = load_run(storage, "demo", "floor")
-    assert winner.validation["macro_f1"] >= floor.validation["macro_f1"]
+    assert winner.model == "nas" and winner.validation["macro_f1"] > floor.validation["macro_f1"]
+    assert "6 locked subjects of 30" in shown
     assert len((folder / "workspace/demo/night.csv").read_text().splitlines()) == 1 + 480
 
 

@@ -16,12 +16,12 @@ def run_fit():
         watchdog.step()
     print("slow, and not ended", flush=True)
 
-def run_fit_that_hangs():
+def advance_fit_that_hangs():
     watchdog.step()
     sum(range(10**15))  # which holds the interpreter's lock
 
 dog = watchdog.Watchdog(Path(sys.argv[1]), 0.4)
-for fit in (run_fit, run_fit_that_hangs):
+for fit in (run_fit, advance_fit_that_hangs):
     with dog.watching():
         fit()
 """
@@ -32,5 +32,5 @@ def test_a_slow_fit_goes_on_and_a_hung_one_is_ended(tmp_path):
     done = subprocess.run(command, capture_output=True, text=True, timeout=120)
     assert (done.returncode, done.stdout) == (1, "slow, and not ended\n"), done.stderr
     cause, has_hung = last_words((tmp_path / "stack").read_text())
-    assert has_hung and cause.startswith("No step for 0:00:00 in run_fit_that_hangs (<string>:")
+    assert has_hung and cause.startswith("No step for 0:00:00 in advance_fit_that_hangs (<string>:")
     assert last_words("") == ("", False)

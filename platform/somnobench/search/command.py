@@ -217,10 +217,7 @@ def _preview(request: SearchRequest) -> str:
         candidates.recipe(params)  # quicker than `check`, which builds the network
 
     trials = request.trials or DEFAULT_TRIALS
-    drawn = [
-        initial_trial.recipe
-        for initial_trial in request.initial_trials[: int(most_initial_trials(trials))]
-    ]
+    drawn = [initial_trial.recipe for initial_trial in request.initial_trials[:trials]]
     for number in range(len(drawn), min(trials, _MOST_DRAWN)):
         sample = draws.ask(len(recipes) + number, parse)
         drawn.append(candidates.recipe(sample.params))
