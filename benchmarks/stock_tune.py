@@ -9,9 +9,11 @@ reports each pass of each fold in turn. It prints each new best score with its t
 import argparse
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 from unittest.mock import patch
 
+import optuna
 import torch
 from ray import tune
 from ray.tune.schedulers import ASHAScheduler
@@ -23,7 +25,7 @@ from somnobench.evaluation.metrics import macro_f1
 from somnobench.execution.cluster import connect
 from somnobench.options import SearchOptions
 from somnobench.search.candidates import Candidates
-from somnobench.search.space import read_space
+from somnobench.search.space import Space, read_space
 from somnobench.search.trials import suggest
 from somnobench.studies.protocols import search_folds
 from somnobench.studies.runs import source_of
@@ -31,6 +33,10 @@ from somnobench.training import phases
 from somnobench.training.device import best_precision, tune_process
 from somnobench.training.fit import run_fit
 from somnobench.training.spec import FitSpec
+
+
+def define(trial: optuna.Trial, space: Space) -> None:
+    suggest(trial, space)
 
 
 def train(params: dict, candidates: Candidates, splits: tuple) -> None:
@@ -67,9 +73,7 @@ def main() -> None:
     (folds,) = search_folds(dataset, options)[0].values()
     candidates = Candidates(read_space(given.space), dataset, storage, options)
 
-    def space(trial: object) -> None:
-        suggest(trial, candidates.space)
-
+    space = partial(define, space=candidates.space)
     config = tune.TuneConfig(
         metric="score",
         mode="max",
