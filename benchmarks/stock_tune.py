@@ -78,7 +78,7 @@ def main() -> None:
         metric="score",
         mode="max",
         search_alg=OptunaSearch(space, metric="score", mode="max", seed=0),
-        scheduler=ASHAScheduler(),
+        scheduler=ASHAScheduler(max_t=10_000),  # its default would end a trial at 100 passes
         num_samples=-1,
         time_budget_s=60 * given.minutes,
         reuse_actors=True,
@@ -92,6 +92,7 @@ def main() -> None:
         ]
     whole = sorted((m["timestamp"] - began, m["whole"]) for m in results if m and "whole" in m)
     print(f"{len(results)} trials, of which {len(whole)} finished.")
+    print("Their passes:", *(each.get("training_iteration", 0) for each in results if each))
     best = 0.0
     for seconds, score in whole:
         if score > best:
