@@ -38,8 +38,11 @@ def agreement_items(row: Row, found: AgreementTables) -> list[Figure | Table]:
     plotted = [each for each in records if each["meaningful"] and each["nights"]]
     return [
         _measures_table(found, source),
-        _reliability(found, source),
-        _review(found.review, source),
+        *(
+            [_reliability(found, source), _review(found.review, source)]
+            if found.reliability
+            else []
+        ),
         *(bland_altman_plot(measure, found.nights, source) for measure in plotted),
         _nights_table(found, source),
     ]

@@ -12,6 +12,14 @@ OBSERVATIONAL = (
     "Run `ablate` for a controlled test."
 )
 AUDIT = "The gain is what picking checkpoints on the test subjects would add. It is never ranked."
+PRETRAINED = (
+    "The network's own code loads trained weights. We cannot know whom they have seen: if any of "
+    "the scored subjects, its score is flattered."
+)
+EXTERNAL = (
+    "Its stages were made elsewhere. We cannot know whom that stager was trained on: if on any of "
+    "the scored subjects, its score is flattered."
+)
 _FLOOR = "The floor is features-gbt untuned: what you get without searching."
 _ENSEMBLE = "An ensemble's costs are those of all its members."
 _NESTED = "A nested row scores a whole search, or its yardstick, on these same folds."
@@ -59,6 +67,10 @@ def of_board(rows: Sequence[Row]) -> list[str]:
         notes.append(absent)
     if tuned := [name for name, row in named if row["tuned_on_test"]]:
         notes.append(f"Tuned on subjects that are tested here, and so flattered: {listing(tuned)}.")
+    if loading := [name for name, row in named if row.get("pretrained")]:
+        notes.append(f"{listing(loading)}: {PRETRAINED}")
+    if external := [name for name, row in named if row["role"] == "external"]:
+        notes.append(f"{listing(external)}: {EXTERNAL}")
     if times := first["times_scored"]:
         notes.append(f"The locked subjects have been scored {plural(times, 'time')}.")
     if "floor" in roles:

@@ -33,9 +33,10 @@ class AgreementTables:
     measures: pd.DataFrame
     nights: pd.DataFrame
     notes: Sequence[str]
-    reliability: dict[str, pd.DataFrame]  # by the name of the curve
-    calibration: str  # what it rests on, and its error
-    review: pd.DataFrame
+    # The others are empty for stages that were made elsewhere, which have no confidence.
+    reliability: dict[str, pd.DataFrame] = field(default_factory=dict)  # by the name of the curve
+    calibration: str = ""  # what it rests on, and its error
+    review: pd.DataFrame = field(default_factory=pd.DataFrame)
 
 
 @dataclass(frozen=True)

@@ -144,7 +144,7 @@ def run_figures(row: Row, run: RunTables) -> list[Figure]:
     one_seed = f"{source}, first seed" if row["seeds"] > 1 else source
     return [
         confusion(run.confusion, source),
-        calibration(run.calibration, source),
+        *([] if row["role"] == "external" else [calibration(run.calibration, source)]),
         subjects(run.subjects, row, source),
         *(hypnogram(night, row["metric"], one_seed) for night in run.nights),
     ]

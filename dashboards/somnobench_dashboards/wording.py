@@ -132,6 +132,10 @@ def marks(row: Row) -> str:
         found.append("floor")
     if row["role"] == "ensemble":
         found.append(f"ensemble of {row['members']}")
+    if row["role"] == "external":
+        found.append("made elsewhere")
+    if row.get("pretrained"):
+        found.append("pretrained")
     if row["protocol"] == "nested":
         found.append("nested")
     if row["outdated"]:

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from somnobench_models.errors import InputError, UnsuitableData
 from somnobench_models.losses import stage_loss
-from somnobench_models.network import DirectLearner, Network
+from somnobench_models.network import DirectLearner
 from somnobench_models.preprocessing.views import compute_view
 from somnobench_models.recipe import Recipe, published_recipe, variants_of
 from somnobench_models.stager import Stager
@@ -30,7 +30,7 @@ class _Batch(NamedTuple):
 
 
 def check_network(
-    network: str | type[Network],
+    network: str | Callable[..., torch.nn.Module],
     settings: Mapping[str, Any] | None = None,
     channels: Sequence[str] = CHANNELS,
 ) -> None:
@@ -96,7 +96,7 @@ def _signals(stager: Stager, epochs: int) -> np.ndarray:
 def _view(stager: Stager, signals: np.ndarray) -> np.ndarray:
     if stager.any_channel:
         return next(iter(stager.any_channel.views_of(signals, stager.channels, stager.sfreq)))
-    return compute_view(stager.recipe.view, signals, stager.sfreq)
+    return compute_view(stager.recipe.view, signals, stager.sfreq, stager.channels)
 
 
 def _batch(stager: Stager, signals: np.ndarray) -> _Batch:

@@ -77,6 +77,7 @@ class Network(nn.Module):
     encodes_windows: ClassVar[bool] = False
     # Patterns of the names of parameters that by design learn nothing.
     without_gradient: ClassVar[tuple[str, ...]] = ()
+    wrapped_module: ClassVar[str] = ""  # whose children users know as its parts, if not its own
 
     def __init__(self) -> None:
         super().__init__()
@@ -93,6 +94,10 @@ class Network(nn.Module):
     def simpler(cls, config: dict[str, Any], view: View) -> dict[str, dict[str, Any]]:
         """For an ablation, besides its toggles: by name, the settings that take out one part."""
         return {}
+
+    def windows_in(self, batch: int) -> int:
+        """Of one training step, for a phase's `batch`."""
+        return batch
 
     def forward(self, features: Tensor, mask: Tensor) -> Tensor:
         """(batch, length, *features) > logits (batch, length, 5), or (batch, 1, 5) with a target.

@@ -34,6 +34,7 @@ class Recipe(Settings):
     # The trained weights to start from: as a user names them, and in a study their stored copy.
     init: str | None = None
     freeze: tuple[str, ...] = ()  # the parts of those weights that stay fixed
+    pretrained: str | None = None  # the digest of the weights that a user's own code loads
     # Where the recipe came from. None of these changes what is trained.
     size: str = PUBLISHED
     tuned_on: tuple[str, ...] = ()  # the marks of the subjects on whom a search chose it
@@ -72,6 +73,13 @@ class Recipe(Settings):
         return find_architecture(self.model, self.code)
 
     @property
+    def codes(self) -> list[str]:
+        """The digests of all copies of a user's code that it needs."""
+        named = [name for phase in self.phases.values() for name in phase.own_code.values()]
+        digests = [self.code, *(name.partition("@")[2] for name in named)]
+        return list(dict.fromkeys(filter(None, digests)))
+
+    @property
     def results_version(self) -> int:
         """That of the fits which today's code trains from it."""
         return results_version(self.model, self.edition)
@@ -101,6 +109,8 @@ class Recipe(Settings):
         ]
         if self.init:  # the digest of the weights, without that of their lineage
             content["init"] = self.init.partition("-")[0]
+        if self.pretrained and not self.architecture.wrapped_module:
+            del content["pretrained"]  # the stored keys of a `Network` have its files alone
         if not is_users(self.model):  # a user's own settings come with the digest of their source
             config = self.architecture.Config
             content["config"] = _without_idle(data["config"], config, keyed["config"])

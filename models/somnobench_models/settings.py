@@ -3,6 +3,7 @@
 from typing import Annotated, Literal, Self
 
 from pydantic import (
+    AfterValidator,
     BaseModel,
     ConfigDict,
     Field,
@@ -14,11 +15,24 @@ from pydantic import (
 )
 
 MISSING_COLUMN = -1  # in `View.columns`: one that the table lacks
+AVERAGE = "average"  # as `View.reference`
 Share = Annotated[float, Field(ge=0, le=1)]
 DropRate = Annotated[float, Field(ge=0, lt=1)]
 ChannelKind = Literal["EEG", "EOG", "EMG"]
 _OF_TIME = ("shift", "reverse", "jitter", "warp")
+# The settings of a phase that can name a user's code: as FILE.py:NAME or package.module:NAME, and
+# in a study as module:NAME@DIGEST, with the digest of its stored copy.
+OWN_CODE = ("loss", "optimizer", "schedule", "augment")
 AUGMENTATIONS = (*_OF_TIME, "noise", "erase", "gain", "distort", "blank", "blank_channel")
+
+
+def _named_or_own(*names: str) -> AfterValidator:
+    def check(value: str) -> str:
+        if value not in names and ":" not in value:
+            raise ValueError(f"must be {', '.join(names)} or your own FILE.py:NAME, not {value!r}")
+        return value
+
+    return AfterValidator(check)
 
 
 class Settings(BaseModel):
@@ -34,6 +48,10 @@ class View(Settings):
 
     kind: Literal["raw", "entropy", "bands", "log-bands", "spectrogram", "features"] = "raw"
     sfreq: PositiveInt | None = None  # None keeps the dataset's rate
+    # Is subtracted from each EEG channel: "average", or the last channel, which is left out.
+    reference: str | None = None
+    notch: PositiveFloat | None = None
+    highpass: PositiveFloat | None = None
     lowpass: PositiveFloat | None = None
     # "spectrum" also makes the recording's median spectrum flat.
     scale: Literal["none", "recording", "spectrum", "epoch"] = "none"
@@ -61,6 +79,19 @@ class View(Settings):
             return [str(kind).strip().upper() for kind in kinds]
         return kinds
 
+    @field_validator("reference", "notch", "highpass", "lowpass", mode="before")
+    @classmethod
+    def _read_none(cls, value: object) -> object:
+        return None if value in ("none", "None", 0) else value
+
+    @property
+    def filters(self) -> bool:
+        return bool(self.reference or self.notch or self.highpass or self.lowpass)
+
+    @property
+    def drops_reference(self) -> bool:
+        return self.reference not in (None, AVERAGE)
+
     @property
     def adds_context(self) -> bool:
         return self.night_scale or bool(self.smooth) or self.clock
@@ -76,6 +107,10 @@ class View(Settings):
             raise ValueError(
                 f"night_scale, smooth and clock need the kind 'features', not {self.kind!r}"
             )
+        if self.highpass and self.lowpass and self.highpass >= self.lowpass:
+            raise ValueError("highpass must be below lowpass")
+        if self.reference and self.any_channel:
+            raise ValueError("a reference needs fixed channels, so it excludes any_channel")
         return self
 
 
@@ -93,19 +128,19 @@ class Phase(Settings):
     patience: PositiveInt | None = None
     checkpoint: Literal["best", "last"] = "best"
 
-    optimizer: Literal["adam", "amsgrad", "adamw", "sgd"] = "adam"
+    optimizer: Annotated[str, _named_or_own("adam", "amsgrad", "adamw", "sgd")] = "adam"
     lr: PositiveFloat = 1e-3
     encoder_lr: NonNegativeFloat | None = None  # a constant rate for the encoder; 0 freezes it
     momentum: DropRate = 0.9
     weight_decay: NonNegativeFloat = 0
     l2: NonNegativeFloat = 0  # further decay of `Network.regularized()` alone
     clip: PositiveFloat | None = None
-    schedule: Literal["constant", "cosine", "one-cycle", "steps"] = "constant"
+    schedule: Annotated[str, _named_or_own("constant", "cosine", "one-cycle", "steps")] = "constant"
     warmup: DropRate = 0
     # Each step is a share of the phase, and the factor of `lr` from then on.
     steps: tuple[tuple[Share, PositiveFloat], ...] = ()
 
-    loss: Literal["cross-entropy", "focal"] = "cross-entropy"
+    loss: Annotated[str, _named_or_own("cross-entropy", "focal")] = "cross-entropy"
     gamma: NonNegativeFloat = 2  # focal loss only
     alpha: PositiveFloat = 1  # focal loss only
     smoothing: DropRate = 0
@@ -134,6 +169,12 @@ class Phase(Settings):
     blank_channel: Share = 0
     blank_wraps: bool = False  # a span that passes the window's end goes on at its start
     blank_own_mean: bool = False  # a blank channel lies about its own mean, not that of all
+    augment: Annotated[str, _named_or_own("none")] = "none"  # after those, and of any view
+
+    @property
+    def own_code(self) -> dict[str, str]:
+        """By setting."""
+        return {name: value for name in OWN_CODE if ":" in (value := getattr(self, name))}
 
     @property
     def frozen_encoder(self) -> bool:

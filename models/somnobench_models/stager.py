@@ -21,6 +21,7 @@ from somnobench_models.preprocessing.views import (
     KINDS,
     check_takes_tables,
     compute_view,
+    referenced_channels,
     view_shape,
 )
 from somnobench_models.recipe import Recipe, parse_recipe
@@ -81,7 +82,7 @@ class Stager(nn.Module):
             shape = self.any_channel.shape(rate)
         else:
             shape = view_shape(view, len(channels), rate, len(features))
-        self.signal = Input(view.any_channel or self.channels, rate, shape, view.kind)
+        self.signal = Input(self._inputs, rate, shape, view.kind)
         architecture: Any = recipe.architecture  # each has a constructor of its own
         with running(recipe.code):
             self.network = architecture(architecture.Config(**recipe.config), self.signal)
@@ -92,13 +93,21 @@ class Stager(nn.Module):
         self.register_buffer("mean", torch.zeros(pooled))
         self.register_buffer("deviation", torch.ones(pooled))
 
+    @property
+    def _inputs(self) -> tuple[str, ...]:
+        """The channels that the network is given, or their kinds."""
+        view = self.recipe.view
+        return view.any_channel or (self.channels[:-1] if view.drops_reference else self.channels)
+
     def _check_input(self) -> None:
         model, view = self.recipe.model, self.recipe.view
         architecture = self.recipe.architecture
         kinds = (architecture.view.kind, *architecture.other_views)
         if view.kind not in kinds:
             raise InputError(f"{model} takes view.kind={' or '.join(kinds)}, got {view.kind!r}.")
-        inputs = view.any_channel or self.channels
+        inputs = self._inputs
+        if view.reference and not self.features:
+            referenced_channels(view, self.channels)
         if self.features:
             check_takes_tables(view, model)
         elif len(inputs) < architecture.min_channels:
@@ -109,6 +118,11 @@ class Stager(nn.Module):
     def _check_phases(self) -> None:
         model = self.recipe.model
         for phase in self.recipe.active_phases.values():
+            if phase.encoder_lr is not None and self.network.wrapped_module:
+                raise InputError(
+                    f"{model} is a plain module, which has no encoder_lr. "
+                    "Keep a part of it fixed with --set freeze=PART."
+                )
             if phase.contrastive:
                 if not list(self.network.encoder.parameters()):
                     raise InputError(
@@ -266,7 +280,7 @@ class Stager(nn.Module):
         own = self.features or self.channels
         if tuple(names) != own:
             signals = signals[:, [names.index(name) for name in own]]
-        return self.stage_view(compute_view(self.recipe.view, signals, self.sfreq))
+        return self.stage_view(compute_view(self.recipe.view, signals, self.sfreq, own))
 
     def stage_view(self, view: np.ndarray) -> Staged:
         with running(self.recipe.code):

@@ -14,6 +14,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, chdir, contextmanager
 from dataclasses import dataclass, field
 from functools import cache
+from importlib import import_module
 from importlib.machinery import ModuleSpec, SourceFileLoader
 from importlib.util import source_from_cache, spec_from_file_location
 from pathlib import Path
@@ -197,6 +198,12 @@ def register(folder: Path) -> Copy:
     return known
 
 
+def may_load(code: str | None) -> bool:
+    """Whether a copy has files or libraries that weights could come from."""
+    copy = _copies.get(code or "")
+    return bool(copy and (copy.index.data or copy.index.libraries))
+
+
 @cache
 def _watch_reads() -> None:
     def on_event(event: str, arguments: tuple[Any, ...]) -> None:
@@ -227,3 +234,24 @@ def running(code: str | None) -> Iterator[None]:
             _in_use.append(copy)
             stack.callback(_in_use.pop)
         yield
+
+
+def find_object(name: str, code: str | None, kind: str) -> Any:
+    """What "module:NAME" stands for, in the copy with the digest `code`."""
+    module, _, attribute = name.rpartition(":")
+    try:
+        with running(code):
+            return getattr(import_module(module), attribute)
+    except InputError:
+        raise
+    except Exception as error:
+        cause = f"{type(error).__name__}: {error}"
+        raise InputError(f"Cannot load the {kind} {name}: {cause}") from error
+
+
+@contextmanager
+def using(stored: str, kind: str) -> Iterator[Any]:
+    """Gives the object "module:NAME@DIGEST", to be called within."""
+    name, _, code = stored.partition("@")
+    with running(code):
+        yield find_object(name, code, kind)

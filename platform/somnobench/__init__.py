@@ -36,6 +36,7 @@ _HOMES = {
     "leaderboard": "results.leaderboard",
     "list_datasets": "data.describe",
     "list_studies": "results.overview",
+    "load_module": "registry.module",
     "model_versions": "registry.versions",
     "models": "studies.recipes",
     "plot_dataset": "data.plot",

@@ -196,12 +196,12 @@ class StudyChoices(RecipeChoices):
 
 class SearchChoices(Options):
     sampler: Annotated[
-        Literal["guided", "tpe", "random", "nsga2"] | None,
-        Flag(Section.SEARCH, "S", "guided (default), tpe, random or nsga2."),
+        str | None,
+        Flag(Section.SEARCH, "S", "guided (default), tpe, random, nsga2, or a class of Optuna."),
     ] = None
     pruner: Annotated[
-        Literal["racing", "halving", "median", "none"] | None,
-        Flag(Section.SEARCH, "P", "racing (default), halving, median or none."),
+        str | None,
+        Flag(Section.SEARCH, "P", "racing (default), halving, median, none, or a class of Optuna."),
     ] = None
     minimize: Annotated[
         list[Literal["parameters", "operations", "latency"]],
@@ -311,7 +311,7 @@ class SearchOptions(StudyOptions, SearchChoices):
 
     def check_together(self) -> None:
         is_nested = self.protocol == "nested"
-        if self.minimize and self.pruner in ("halving", "median"):
+        if self.minimize and self.pruner not in (None, "racing", "none"):
             raise InputError(
                 f"The pruner {self.pruner} has one objective. Use racing or none with --minimize."
             )
@@ -341,8 +341,8 @@ class AblateOptions(StudyOptions):
             raise InputError("--protocol holdout scores a single split here. Leave out --folds.")
 
 
-class BenchOptions(AblateOptions, BenchChoices):
-    """Those of `adapt` too."""
+class AdaptOptions(AblateOptions, BenchChoices):
+    """Those of `bench` too."""
 
     def check_together(self) -> None:
         super().check_together()
@@ -359,10 +359,21 @@ class BenchOptions(AblateOptions, BenchChoices):
             )
 
 
+class BenchOptions(AdaptOptions):
+    labels: Annotated[
+        str | None, Flag(Section.SCORE, "0=W,1=N1,...", "What the codes in stages:FOLDER mean.")
+    ] = None
+    stage_column: Annotated[
+        str | None, Flag(Section.SCORE, "NAME", "Where the files in stages:FOLDER have the stage.")
+    ] = None
+
+
 class ReproduceOptions(AblateOptions, ReproduceChoices):
     def check_together(self) -> None:
         super().check_together()
-        if chosen := self.settings.keys() & {"variant", "channels", "init", "freeze"}:
+        chosen = self.settings.keys() & {"variant", "channels", "init", "freeze", "view.reference"}
+        chosen |= {key for key, value in self.settings.items() if ":" in str(value)}  # own code
+        if chosen:
             raise InputError(
                 f"The paper decides {min(chosen)}. Leave out that --set, or use `bench`."
             )

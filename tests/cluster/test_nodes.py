@@ -67,9 +67,11 @@ def test_a_bad_gpu_costs_no_trial_and_a_bad_recipe_no_gpu(lab, gate, node_ids, c
         finally:
             gate.open()
 
-    space = gate.space(fault=["none", "assert"], width=[8, 9, 10, 11, 12, 13, 14, 15])
-    initial_trials = [{"fault": "none", "width": width} for width in range(8, 15)]
-    initial_trials.append({"fault": "assert", "width": 15})
+    # Only one sample fails, and the sampler draws none twice.
+    faults = {"none": {"search": {"width": list(range(8, 40))}}, "assert": {}}
+    space = gate.space(fault={"choices": faults})
+    initial_trials = [{"fault": "none", "width": width} for width in range(8, 12)]
+    initial_trials.append({"fault": "assert"})
     space.write_text(json.dumps(json.loads(space.read_text()) | {"portfolio": initial_trials}))
     options = {"trials": 8, "folds": 2, "pruner": "none", "ensemble": 1, "protocol": "kfold"}
     with ThreadPoolExecutor(1) as pool:
@@ -79,7 +81,7 @@ def test_a_bad_gpu_costs_no_trial_and_a_bad_recipe_no_gpu(lab, gate, node_ids, c
     found = somnobench.status("study", workspace=lab)
     assert (found.state, found.finished, found.failed) == ("finished", 7, 1)
     assert found.failures == {
-        "trial-7": "AcceleratorError: CUDA error: device-side assert triggered"
+        "trial-4": "AcceleratorError: CUDA error: device-side assert triggered"
     }
     ((device, cause),) = found.set_aside.items()
     assert device.startswith("GPU 0 of ") and bad in device and ILLEGAL in cause

@@ -1,10 +1,11 @@
 """The architectures by name. A user's own is named "module:Class"."""
 
-from importlib import import_module
+from torch import nn
 
 from somnobench_models.errors import InputError, unknown
 from somnobench_models.network import Network
-from somnobench_models.user_code import running
+from somnobench_models.plain import as_network
+from somnobench_models.user_code import find_object
 
 ARCHITECTURES = {
     "ctcnet": "ctcnet:CTCNet",
@@ -36,15 +37,14 @@ def find_architecture(name: str, code: str | None = None) -> type[Network]:
         name = f"{__name__}.{BUILT_IN[name]}"
     elif ":" not in name:
         raise unknown("model", name, BUILT_IN)
-    module, _, attribute = name.rpartition(":")
-    try:
-        with running(code):
-            found = getattr(import_module(module), attribute)
-    except InputError:
-        raise
-    except Exception as error:
-        cause = f"{type(error).__name__}: {error}"
-        raise InputError(f"Cannot load the model {name}: {cause}") from error
-    if not (isinstance(found, type) and issubclass(found, Network)):
-        raise InputError(f"{name} is not a model. Derive it from somnobench_models.Network.")
-    return found
+    found = find_object(name, code, "model")
+    if isinstance(found, type) and issubclass(found, Network):
+        return found
+    if isinstance(found, nn.Module):
+        raise InputError(
+            f"{name} is a module that is built already, and each fit needs a new one. "
+            "Name its class, or a function that returns it."
+        )
+    if not callable(found) or (isinstance(found, type) and not issubclass(found, nn.Module)):
+        raise InputError(f"{name} is not a model. Name an nn.Module, or a function that gives one.")
+    return as_network(found)

@@ -9,6 +9,7 @@ import scipy  # its subpackages take a second to load, and load on first use
 from somnobench_models.stages import EPOCH_SECONDS
 
 CLIP = 20  # interquartile ranges
+NOTCH_REACH = 1  # Hz on each side
 WHITENING_FLOOR = 1e-4  # of the strongest frequency; it keeps an empty band from being blown up
 
 
@@ -27,9 +28,28 @@ def resample(signals: np.ndarray, sfreq: float) -> np.ndarray:
     return over_night(signals, change_rate)
 
 
-def lowpass(signals: np.ndarray, sfreq: float, cutoff: float) -> np.ndarray:
-    sections = scipy.signal.butter(5, cutoff, fs=sfreq, output="sos")
+def _butterworth(
+    signals: np.ndarray, sfreq: float, kind: str, edges: float | tuple[float, float], order: int
+) -> np.ndarray:
+    """Forwards and backwards, so that no wave is shifted."""
+    sections = scipy.signal.butter(order, edges, kind, fs=sfreq, output="sos")
     return over_night(signals, lambda night: scipy.signal.sosfiltfilt(sections, night))
+
+
+def lowpass(signals: np.ndarray, sfreq: float, cutoff: float) -> np.ndarray:
+    return _butterworth(signals, sfreq, "lowpass", cutoff, order=5)
+
+
+def highpass(signals: np.ndarray, sfreq: float, cutoff: float) -> np.ndarray:
+    return _butterworth(signals, sfreq, "highpass", cutoff, order=4)
+
+
+def notch(signals: np.ndarray, sfreq: float, centre: float) -> np.ndarray:
+    """Takes out as much of its band as the rate holds: 50 Hz is the very edge of 100 Hz."""
+    low, high = max(centre - NOTCH_REACH, centre / 2), centre + NOTCH_REACH
+    if high < sfreq / 2:
+        return _butterworth(signals, sfreq, "bandstop", (low, high), order=4)
+    return lowpass(signals, sfreq, low) if low < sfreq / 2 else signals
 
 
 def _live(channel: np.ndarray) -> np.ndarray:

@@ -1,6 +1,6 @@
 """From a night, as signals or as a table of features, to an input view."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache, partial
 from typing import NamedTuple
 
@@ -8,8 +8,11 @@ import numpy as np
 
 from somnobench_models.errors import UnsuitableData
 from somnobench_models.preprocessing.context import with_context
+from somnobench_models.preprocessing.electrodes import is_eeg
 from somnobench_models.preprocessing.signal import (
+    highpass,
     lowpass,
+    notch,
     resample,
     scale_epochs,
     scale_recording,
@@ -48,7 +51,7 @@ def check_takes_tables(view: View, who: str = "This model") -> None:
             f"{who} needs a signal, and this dataset holds tables of features. "
             "features-gbt, features-net and nas with front=features take those."
         )
-    for name in ("sfreq", "lowpass", "scale"):
+    for name in ("sfreq", "reference", "notch", "highpass", "lowpass", "scale"):
         if getattr(view, name) != View.model_fields[name].default:
             raise UnsuitableData(
                 f"{who} needs a signal for view.{name}, and this dataset holds tables of "
@@ -56,12 +59,14 @@ def check_takes_tables(view: View, who: str = "This model") -> None:
             )
 
 
-def compute_view(view: View, night: np.ndarray, sfreq: float) -> np.ndarray:
+def compute_view(
+    view: View, night: np.ndarray, sfreq: float, channels: Sequence[str] = ()
+) -> np.ndarray:
     """One night > its view (epochs, channels, ...) in float32.
 
     A night is signals (epochs, channels, samples) in microvolts, or a table (epochs, features).
     A table counts as one channel, and each value of it that is not finite is missing: NaN.
-    Features with context count as one channel too.
+    Features with context count as one channel too. Only a reference needs the `channels`.
     """
     if night.ndim == 2:
         check_takes_tables(view)
@@ -69,15 +74,44 @@ def compute_view(view: View, night: np.ndarray, sfreq: float) -> np.ndarray:
             night = np.where(np.equal(view.columns, MISSING_COLUMN), np.nan, night[:, view.columns])
         values = np.where(np.isfinite(night), night, np.nan)[:, None]
     else:
-        values = _of_signals(view, night, sfreq)
+        values = _of_signals(view, _referenced(view, night, channels), sfreq)
     if view.adds_context:
         values = with_context(view, values.reshape(len(values), -1))[:, None]
     return np.ascontiguousarray(values, np.float32)
 
 
+def referenced_channels(view: View, channels: Sequence[str]) -> list[int]:
+    """The places of those that `view.reference` is subtracted from. Raises if there are too few."""
+    own = channels[:-1] if view.drops_reference else channels
+    places = [place for place, name in enumerate(own) if is_eeg(name)]
+    if len(places) < (1 if view.drops_reference else 2):
+        needed = "another EEG channel" if view.drops_reference else "two EEG channels"
+        raise UnsuitableData(
+            f"view.reference={view.reference} needs {needed} among {', '.join(channels)}. "
+            "EEG is known by its name, as in EEG 1 or C4."
+        )
+    return places
+
+
+def _referenced(view: View, signals: np.ndarray, channels: Sequence[str]) -> np.ndarray:
+    if not view.reference:
+        return signals
+    places = referenced_channels(view, channels)
+    reference = signals[:, [-1] if view.drops_reference else places].mean(1, keepdims=True)
+    signals = np.array(signals[:, :-1] if view.drops_reference else signals)
+    signals[:, places] -= reference
+    return signals
+
+
 def _of_signals(view: View, signals: np.ndarray, sfreq: float) -> np.ndarray:
     rate = view.sfreq or sfreq
+    if view.notch:  # before resampling can fold the mains into a lower band
+        signals = notch(signals, signals.shape[-1] / EPOCH_SECONDS, view.notch)
     signals = resample(signals, rate)
+    if view.highpass:
+        if view.highpass >= rate / 2:
+            raise UnsuitableData(f"view.highpass must be below {rate / 2:g} Hz, half of the rate.")
+        signals = highpass(signals, rate, view.highpass)
     if view.lowpass and view.lowpass < rate / 2:
         signals = lowpass(signals, rate, view.lowpass)
     if view.scale == "recording":
@@ -92,5 +126,8 @@ def _of_signals(view: View, signals: np.ndarray, sfreq: float) -> np.ndarray:
 @cache
 def view_shape(view: View, channels: int, sfreq: float, features: int = 0) -> tuple[int, ...]:
     """The shape of one epoch of the view: of signals, or of a table with so many `features`."""
+    if not features:
+        channels -= view.drops_reference
+        view = view.model_copy(update={"reference": None})
     epoch = (features,) if features else (channels, round(EPOCH_SECONDS * sfreq))
     return compute_view(view, np.zeros((1, *epoch), np.float32), sfreq).shape[1:]

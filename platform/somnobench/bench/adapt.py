@@ -20,7 +20,7 @@ from somnobench.data.dataset import load_dataset
 from somnobench.errors import InputError
 from somnobench.execution.detach import detach
 from somnobench.execution.driver import run_study
-from somnobench.options import BenchOptions, with_keywords
+from somnobench.options import AdaptOptions, with_keywords
 from somnobench.records.run import Member, load_runs
 from somnobench.records.study import PinnedSource, Snapshot, Study
 from somnobench.records.tuned import Sources
@@ -105,7 +105,7 @@ class Adaptation(StudyResult):
     winner: str | None = None  # the run that `promote` takes
 
 
-@with_keywords(BenchOptions)
+@with_keywords(AdaptOptions)
 def adapt(
     source: str | Path, *, data: str, workspace: WorkspaceLike = None, **given: Any
 ) -> Adaptation:
@@ -116,7 +116,7 @@ def adapt(
     reference = source_named(source)
     if reference is None or is_start_id(reference):
         raise InputError("Name a source: models:/NAME@ALIAS, or a study or run with a final fit.")
-    options = BenchOptions.of(given)
+    options = AdaptOptions.of(given)
     home = open_workspace(workspace)
     storage = home.storage
     dataset = load_dataset(storage, data)

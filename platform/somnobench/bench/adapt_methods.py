@@ -9,6 +9,7 @@ from somnobench.options import RecipeChoices
 from somnobench.records.study import PinnedSource, Snapshot
 from somnobench.results.answer import FINE_TUNED, FROM_NOTHING, HEAD, NORMALISED, UNCHANGED
 from somnobench.storage import Storage
+from somnobench.studies.own_code import with_stored_parts
 from somnobench.studies.recipes import stored_recipe
 from somnobench.studies.snapshot import presets_in
 from somnobench.studies.warm_start import (
@@ -195,7 +196,7 @@ class Methods:
         """The source's first training with `changes`, and then the study's options."""
         recipe = model.model_copy(update={"phases": self._first_training(model).phases})
         recipe = recipe.changed(changes).changed(self._settings(recipe, of_training=True))
-        return recipe.capped(self.options.passes)
+        return with_stored_parts(self.storage, recipe).capped(self.options.passes)
 
     def _gently(self, model: Recipe, kind: str) -> Changes:
         """Only the last phase runs, for less long, at a rate that falls to zero."""

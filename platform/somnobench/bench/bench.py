@@ -1,15 +1,23 @@
 """`bench` and `ablate`: fixed recipes on the same folds and seeds."""
 
+import time
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from somnobench.bench.external import PREFIX, External, external_run, folder_of, read_external
 from somnobench.data.dataset import Dataset, check_same_kind, load_dataset, transferred_inputs
 from somnobench.errors import InputError
 from somnobench.execution.detach import detach
 from somnobench.execution.driver import run_study
-from somnobench.options import AblateOptions, BenchOptions, StudyOptions, with_keywords
+from somnobench.options import (
+    AblateOptions,
+    AdaptOptions,
+    BenchOptions,
+    StudyOptions,
+    with_keywords,
+)
 from somnobench.records.run import Run
 from somnobench.records.study import Snapshot, Study
 from somnobench.registry.sources import pin_sources
@@ -31,7 +39,7 @@ from somnobench.studies.recipes import (
 from somnobench.studies.request import Request, find_request
 from somnobench.studies.result import StudyResult, results_of
 from somnobench.studies.runs import make_run, make_specs, source_of
-from somnobench.studies.snapshot import presets_in
+from somnobench.studies.snapshot import presets_in, with_its_size
 from somnobench.studies.warm_start import check_freeze, check_unseen, inherited, recipe_from_source
 from somnobench.training.spec import FitSpec
 from somnobench.workspace import Workspace, WorkspaceLike, open_workspace
@@ -51,6 +59,7 @@ class NamedRecipe:
 class BenchRequest(Request):
     named_recipes: list[NamedRecipe]
     tests: list[Folds]  # one for each point of a learning curve
+    externals: list[External] = field(default_factory=list)
 
 
 class BenchPlan(Plan):
@@ -59,6 +68,8 @@ class BenchPlan(Plan):
         self.dataset = request.dataset
         for folds in request.tests:
             self.enter(request.named_recipes, folds)
+            for external in request.externals:
+                self._enter_external(external, folds)
         if study.kind == "ablate":
             study.baseline = request.named_recipes[0].name
 
@@ -68,7 +79,15 @@ class BenchPlan(Plan):
             run = make_run(self.storage, self.study, name, named.variant, named.recipe, folds)
             self.schedule(run, self.specs_of(named, folds))
 
-    def name_of(self, named: NamedRecipe, folds: Folds) -> str:
+    def _enter_external(self, external: External, folds: Folds) -> None:
+        name = self.name_of(external, folds)
+        if not self.is_intact(name):
+            run = self.runs[name] = external_run(self.storage, self.study, name, external, folds)
+            run.state = "finished"
+            run.started = run.ended = time.time()
+            self.save(run)
+
+    def name_of(self, named: NamedRecipe | External, folds: Folds) -> str:
         return f"{named.name}-{folds.limit}-subjects" if folds.limit else named.name
 
     def specs_of(self, named: NamedRecipe, folds: Folds) -> list[FitSpec]:
@@ -91,7 +110,7 @@ class BenchPlan(Plan):
         def merit(run: Run) -> tuple[int, float]:
             return run.train_subjects or 0, run.validation[run.metric]
 
-        complete = [run for run in self.runs.values() if run.complete]
+        complete = [run for run in self.runs.values() if run.complete and run.role != "external"]
         if len(complete) == 1:
             self.study.winner = complete[0].id
         elif complete and all(run.validation for run in complete):
@@ -104,14 +123,21 @@ class BenchPlan(Plan):
 def bench(
     *models: str | Path, data: str, workspace: WorkspaceLike = None, **given: Any
 ) -> StudyResult:
-    """Scores each model: a name, a recipe file, a run, a study, or your own "file.py:Class"."""
+    """Scores each model: a name, a recipe file, a run, a study, or your own "file.py:NAME".
+
+    "stages:FOLDER" scores the hypnograms in that folder, which something else has made.
+    """
     if not models or not all(isinstance(model, str | Path) for model in models):
         raise InputError(
             "Name at least one model, each as its own argument. `somnobench models` lists them."
         )
     options = BenchOptions.of(given)
     home = open_workspace(workspace)
-    references = list(dict.fromkeys(as_run(home.storage, str(model)) for model in models))
+    arguments = list(dict.fromkeys(as_run(home.storage, str(model)) for model in models))
+    folders = [reference for reference in arguments if reference.startswith(PREFIX)]
+    references = [reference for reference in arguments if reference not in folders]
+    if not folders and (options.labels or options.stage_column):
+        raise InputError("--labels and --stage-column are for stages:FOLDER. Leave them out.")
     dataset = load_dataset(home.storage, data)
     tests = tested_folds(home.storage, dataset, options)
     other = tests[0].other
@@ -131,11 +157,16 @@ def bench(
                 test_channels=tested_channels(recipe, dataset, other, options.test_channels),
             )
             named_recipes.append(named)
-        found = {"test_data": other and other.fingerprint, "models": _digests(named_recipes)}
+        externals: list[External] = []
+        for folder in folders:
+            name = _unused_name(folder_of(folder).resolve().name, [*named_recipes, *externals])
+            externals.append(read_external(name, folder, tests[0], options))
+        digests = _digests(named_recipes) | {each.name: each.digest[:8] for each in externals}
+        found = {"test_data": other and other.fingerprint, "models": digests}
         return BenchRequest(
             kind="bench",
-            arguments=references,
-            stem=named_recipes[0].name if len(named_recipes) == 1 else "bench",
+            arguments=arguments,
+            stem=next(iter(digests)) if len(digests) == 1 else "bench",
             dataset=dataset,
             options=options,
             snapshot=snapshot,
@@ -143,6 +174,7 @@ def bench(
             notes=list(dict.fromkeys(notes)),
             named_recipes=named_recipes,
             tests=tests,
+            externals=externals,
         )
 
     return _run(home, find_request(home.storage, "bench", dataset, options, build))
@@ -204,7 +236,7 @@ def ablate(
     return _run(home, find_request(home.storage, "ablate", dataset, options, build))
 
 
-def tested_folds(storage: Storage, dataset: Dataset, options: BenchOptions) -> list[Folds]:
+def tested_folds(storage: Storage, dataset: Dataset, options: AdaptOptions) -> list[Folds]:
     """One for each point of a learning curve."""
     limits: Sequence[int | None] = options.train_subjects or [None]
     seed, validation = options.split_seed, options.validation_subjects
@@ -242,6 +274,8 @@ def tested_channels(
 
 def preview_bench(request: BenchRequest) -> str:
     recipes = [named.recipe for named in request.named_recipes]
+    if not recipes:
+        return "Every scored epoch has a stage, and nothing needs training."
     splits = sum(len(folds.splits) for folds in request.tests)
     fits = len(recipes) * splits * request.options.seeds
     return preview(request, request.tests, recipes, fits)
@@ -270,15 +304,18 @@ def _recipes_for_dataset(
     use = use_on(dataset, options.settings, options.channels)
     found = [find_recipe(home, reference, snapshot, use) for reference in references]
     sources = [options.settings.get("init", recipe.init) for recipe in found]
-    for recipe, source in zip(found, sources, strict=True):
-        own_freeze = () if recipe.init else recipe.freeze  # `--set init=none` lifts that of a run
-        check_freeze(options.settings.get("freeze", own_freeze), [source])
     notes = pin_sources(home, snapshot, sources)
-    recipes = [
-        recipe_from_source(home.storage, recipe, dataset, options, snapshot) for recipe in found
-    ]
-    for recipe in recipes:
+    recipes = []
+    stored: dict[str, str] = {}
+    for reference, base in zip(references, found, strict=True):
+        own = options.changed(settings=with_its_size(base, options.settings, snapshot))
+        if own.settings != options.settings:
+            notes.append(f"{reference} has no size {options.settings['size']}, and stays as it is.")
+        recipe = recipe_from_source(home.storage, base, dataset, own, snapshot, stored=stored)
         parameters_on(dataset, recipe)
+        own_freeze = () if base.init else base.freeze  # `--set init=none` lifts that of a run
+        check_freeze(own.settings.get("freeze", own_freeze), bool(recipe.init or recipe.pretrained))
+        recipes.append(recipe)
         notes += inherited(home.storage, dataset, recipe).notes
     return recipes, notes
 
@@ -305,7 +342,7 @@ def _slug(text: str) -> str:
     return "".join(letter if letter.isalnum() or letter in "_+" else "-" for letter in text)
 
 
-def _unused_name(reference: str, earlier: list[NamedRecipe]) -> str:
+def _unused_name(reference: str, earlier: Sequence[NamedRecipe | External]) -> str:
     name = _slug(_label(reference))
     if any(name.lower() == named.name.lower() for named in earlier):
         return f"{name}-{len(earlier) + 1}"

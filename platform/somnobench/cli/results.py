@@ -171,7 +171,8 @@ def agreement(
         if found.by is not None:
             _print_groups(found)
         _print_worst(found)
-        _print_confidence(found.confidence)
+        if found.confidence:
+            _print_confidence(found.confidence)
 
 
 def _with_records(value: object) -> object:

@@ -19,7 +19,13 @@ from somnobench.cli.tables import (
     span,
 )
 from somnobench.errors import InputError, unknown, warn
-from somnobench.options import AblateOptions, BenchOptions, ReproduceOptions, SearchOptions
+from somnobench.options import (
+    AblateOptions,
+    AdaptOptions,
+    BenchOptions,
+    ReproduceOptions,
+    SearchOptions,
+)
 from somnobench_dashboards.reproduction import (
     AUDIT,
     INSIDE,
@@ -45,7 +51,7 @@ _MOST_TRIALS_SHOWN = 10
 
 
 app = Typer()
-MODEL_HELP = "A name, a recipe file, a run id, a study, or your own FILE.py:CLASS."
+MODEL_HELP = "A name, a recipe file, a run id, a study, or your own FILE.py:NAME."
 
 SOURCE_HELP = "models:/NAME@ALIAS, models:/NAME/VERSION, or a study or run with a final fit."
 _LEGEND = (
@@ -143,7 +149,10 @@ def search(
 @app.command()
 @taking(BenchOptions)
 def bench(
-    models: Annotated[list[str], Argument(metavar="MODEL...", help=MODEL_HELP)],
+    models: Annotated[
+        list[str],
+        Argument(metavar="MODEL...", help=f"{MODEL_HELP} Also stages:FOLDER, of hypnograms."),
+    ],
     data: DataOption,
     **options: Any,
 ) -> None:
@@ -204,7 +213,7 @@ def spaces(as_json: JsonOption = False, workspace: WorkspaceOption = None) -> No
 
 
 @app.command()
-@taking(BenchOptions)
+@taking(AdaptOptions)
 def adapt(
     source: Annotated[str, Argument(help=SOURCE_HELP)],
     data: DataOption,

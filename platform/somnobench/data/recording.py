@@ -208,8 +208,8 @@ def read_recording(
 
 
 def read_signals(
-    path: str | Path, channels: Sequence[str] | None = None, sfreq: float = 100
+    source: str | Path | Header, channels: Sequence[str] | None = None, sfreq: float = 100
 ) -> Recording:
     """As `read_recording`, but blind to labels: epochs count from the first sample, unscored."""
-    header = read_header(Path(path).expanduser())
+    header = source if isinstance(source, Header) else read_header(Path(source).expanduser())
     return _told(header.path, load(header, None, channels, sfreq, HypnogramOptions()))

@@ -66,7 +66,8 @@ def gpu_bytes(recipe: Recipe, dataset: Dataset) -> float:
         stager = Stager(recipe, channels, dataset.sfreq, dataset.features_of(channels))
     night = max(len(recording.stages) for recording in dataset.recordings)
     epochs = max(
-        phase.batch * (1 if phase.scope == "encoder" else stager.window.length or night)
+        stager.network.windows_in(phase.batch)
+        * (1 if phase.scope == "encoder" else stager.window.length or night)
         for phase in recipe.active_phases.values()
     )
     if is_users(recipe.model):

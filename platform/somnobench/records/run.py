@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 from pydantic import BaseModel, ConfigDict, PlainSerializer, PlainValidator, field_validator
 
+from somnobench.errors import InputError
 from somnobench.records.migrations import FORMAT, read_run, run_file, run_ids
 from somnobench.storage import Storage, digest, parse_record
 from somnobench_models.versions import results_version, todays_edition
@@ -17,7 +18,7 @@ from somnobench_models.versions import results_version, todays_edition
 # The key of `Run.cost` for each objective of --minimize.
 COST_COLUMNS = {"parameters": "parameters", "operations": "operations", "latency": "latency_ms"}
 State = Literal["waiting", "running", "finished", "pruned", "failed"]
-Role = Literal["", "floor", "ensemble"]
+Role = Literal["", "floor", "ensemble", "external"]  # the last: stages that were made elsewhere
 
 
 # A run's counts for each subject: nested lists in its record, and one small array in memory. As
@@ -113,7 +114,7 @@ class Run(BaseModel):
     study: str
     model: str
     variant: str
-    # None for an ensemble, and for a nested search, whose folds each have their own.
+    # None for an ensemble, for stages made elsewhere, and for a nested search.
     recipe: dict[str, Any] | None
     benchmark: Benchmark
     metric: str
@@ -172,6 +173,12 @@ class Run(BaseModel):
         return any(version < results_version(model) for model, version in self.versions.items())
 
     @property
+    def pretrained(self) -> bool:
+        """Whether its network's own code loads weights, of which nothing is known."""
+        recipes = [self.recipe or {}, *(member.recipe for member in self.members)]
+        return any(recipe.get("pretrained") for recipe in recipes)
+
+    @property
     def name(self) -> str:
         return f"{self.study}/{self.id}"
 
@@ -192,6 +199,14 @@ class Run(BaseModel):
     def matrices(self) -> np.ndarray:
         """(seeds, subjects, 5, 5)"""
         return np.array(self.confusions).reshape(self.seeds, len(self.subjects), 5, 5)
+
+
+def require_model(run: Run, purpose: str) -> None:
+    if run.role == "external":
+        raise InputError(
+            f"{run.name} holds hypnograms that were made elsewhere, and no model, so it cannot be "
+            f"{purpose}. Name a run that was trained here."
+        )
 
 
 def within_limit(cost: Mapping[str, float], max_params: int | None) -> bool:

@@ -12,6 +12,7 @@ from somnobench.data.dataset import PUBLIC_FINGERPRINT
 from somnobench.errors import InputError
 from somnobench.evaluation.calibration import Calibration
 from somnobench.training.lineage import Generation
+from somnobench_dashboards.caveats import PRETRAINED
 from somnobench_dashboards.wording import plural
 from somnobench_models.stages import STAGES
 
@@ -142,6 +143,8 @@ class Card(BaseModel):
                 f" The recipe was tuned on {self.tuned_on_test} of these subjects, "
                 "which flatters it."
             )
+        if any(recipe.get("pretrained") for recipe, _ in self.recipes_and_channels):
+            estimate += f" {PRETRAINED}"
         rows = []
         for name, (value, low, high) in self.scores.items():
             interval = "n/a" if low is None or high is None else f"{low:.3f} to {high:.3f}"

@@ -12,7 +12,7 @@ from somnobench.evaluation.splits import make_split
 from somnobench.execution.progress import Display
 from somnobench.execution.runners import open_runner
 from somnobench.options import ResourceOptions
-from somnobench.records.run import Run, load_run, load_runs
+from somnobench.records.run import Run, load_run, load_runs, require_model
 from somnobench.records.study import Study, load_study, study_names
 from somnobench.registry.card import Card
 from somnobench.results.compare import require_complete
@@ -66,7 +66,10 @@ def chosen_run(workspace: Workspace, target: str, purpose: str) -> ListedRun:
             )
         if study.winner is None:
             runs = load_runs(workspace.storage, target)
-            complete = ", ".join(run.name for run in runs if run.complete)
+            trained = [run for run in runs if run.complete and run.role != "external"]
+            if not trained:
+                require_model(runs[0], purpose)
+            complete = ", ".join(run.name for run in trained)
             raise InputError(
                 f"The study {target!r} had no validation subjects, and test scores choose nothing, "
                 f"so it has no winner. Name the run to promote: {complete}."
@@ -76,6 +79,7 @@ def chosen_run(workspace: Workspace, target: str, purpose: str) -> ListedRun:
         raise unknown("study", target, names)
     listed = find_run(workspace, target)
     require_complete(listed.run, purpose)
+    require_model(listed.run, purpose)
     for other in list_study_runs(workspace, listed.study.name):
         if other.run.origin == listed.run.id and other.run.complete:
             return other

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime, time
 from itertools import count
+from os import PathLike
 from pathlib import Path
 from typing import Protocol, get_args
 
@@ -16,6 +17,7 @@ from somnobench.data.hypnograms.times import Time, read_time
 from somnobench.data.recording import read_signals
 from somnobench.data.signals.channels import default_channels, identity
 from somnobench.data.signals.formats import READERS, read_header, recordings_among
+from somnobench.data.signals.header import Header
 from somnobench.data.tables.cells import is_table, listed, read_cells, read_headings, table_name
 from somnobench.data.tables.night import take_features
 from somnobench.errors import InputError, warn
@@ -55,13 +57,13 @@ class RecordingReader:
     def nights_among(self, files: Sequence[Path]) -> list[Path]:
         return recordings_among(files)
 
-    def read(self, path: Path) -> Night:
+    def read(self, path: Path, header: Header | None = None) -> Night:
         if is_table(path):
             raise InputError(
                 f"{path} is a table, and the model was trained on signals. Give it a recording, "
                 "or promote a model from a dataset of tables."
             )
-        recording = read_signals(path, self.channels, self.card.sfreq)
+        recording = read_signals(header or path, self.channels, self.card.sfreq)
         _, amplitudes = median_and_range(recording.signals)
         for channel, found, usual in zip(
             self.channels, amplitudes, self.card.amplitude, strict=True
@@ -99,7 +101,7 @@ class TableReader:
             return True  # so that reading it reports the fault
         return not set(headings).isdisjoint(self._columns(headings))
 
-    def read(self, path: Path) -> Night:
+    def read(self, path: Path, header: Header | None = None) -> Night:
         if path.suffix.lower() in READERS:
             raise InputError(
                 f"{path} is a recording, and the model was trained on tables of features. "
@@ -149,7 +151,8 @@ class Reader(Protocol):
 
     def nights_among(self, files: Sequence[Path]) -> list[Path]: ...
 
-    def read(self, path: Path) -> Night: ...
+    def read(self, path: Path, header: Header | None = None) -> Night:
+        """A `header` is that of a recording in memory, which `path` then only names."""
 
 
 def reader_for(card: Card, channels: Sequence[str] | None) -> Reader:
@@ -161,9 +164,7 @@ def reader_for(card: Card, channels: Sequence[str] | None) -> Reader:
     return reader(card, channels or card.channels)
 
 
-def existing(paths: Sequence[str | Path]) -> list[Path]:
-    if not paths:
-        raise InputError("Name at least one recording or folder.")
+def existing(paths: Sequence[str | PathLike[str]]) -> list[Path]:
     expanded = [Path(path).expanduser() for path in paths]
     for path in expanded:
         if not path.exists():
@@ -288,17 +289,17 @@ class AnyChannelReader:
             return True  # so that reading it reports the fault
         return any(":" in name and name.rpartition(":")[2] in measures for name in headings)
 
-    def read(self, path: Path) -> Night:
+    def read(self, path: Path, header: Header | None = None) -> Night:
         is_other_kind = path.suffix.lower() in READERS if self.card.features else is_table(path)
         if is_other_kind:
             return self.plain.read(path)  # which says what is wrong
         if self.card.features:
             return self._read_table(path)
-        own = self._channels(default_channels(read_header(path)))
+        own = self._channels(default_channels(header or read_header(path)))
         names = self._taken(list(own), self.card.required_channels, path)
         amplitude = [self._usual_amplitude(name) for name in names]
         card = self.card.model_copy(update={"channels": names, "amplitude": amplitude})
-        night = RecordingReader(card, [own[name] for name in names]).read(path)
+        night = RecordingReader(card, [own[name] for name in names]).read(path, header)
         return replace(night, names=names)
 
     def _read_table(self, path: Path) -> Night:

@@ -182,8 +182,9 @@ def package(storage: Storage, card: Card, folder: Path) -> None:
         stager = Path(scratch) / "stager"
         _write_stager(storage, card, stager)
         _write_screenings(storage, card, stager)
-        for copy in stager.glob(f"{USER_CODE_FOLDER}/*/"):
-            libraries.update(libraries_of(copy))
+        for recipe, _ in card.recipes_and_channels:  # a loss's libraries serve only training
+            if recipe["code"]:
+                libraries.update(libraries_of(stager / USER_CODE_FOLDER / recipe["code"]))
         mlflow.pyfunc.save_model(
             str(folder),
             python_model=str(Path(__file__).with_name("entry_point.py")),
@@ -211,9 +212,10 @@ def _write_stager(storage: Storage, card: Card, folder: Path) -> None:
         description = anonymous_description(read_file(storage, fit, DESCRIPTION_FILE))
         (place / DESCRIPTION_FILE).write_bytes(description)
         (place / WEIGHTS_FILE).write_bytes(read_file(storage, fit, WEIGHTS_FILE))
-        if code := fit.spec.recipe.code:
+        for code in fit.spec.recipe.codes:
             user_code.activate(storage, code)
             user_code.unpack(user_code.load(storage, code), folder / USER_CODE_FOLDER / code)
+        if fit.spec.recipe.code:
             (place / PROBE_FILE).write_bytes(read_file(storage, fit, PROBE_FILE))
     if card.members:
         weights = [member.weight for member in card.members]

@@ -4,7 +4,9 @@ import tempfile
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime
+from os import PathLike
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -29,6 +31,9 @@ from somnobench.storage import replacing
 from somnobench.workspace import WorkspaceLike, open_workspace
 from somnobench_models.checksums import has_screening
 from somnobench_models.stages import EPOCH_SECONDS, STAGES
+
+if TYPE_CHECKING:
+    import mne
 
 _EDF_YEARS = range(1985, 2085)
 _ROWS = ("N3", "N2", "N1", "REM", "W")
@@ -152,10 +157,11 @@ def _staged(stage: Stage, night: Night) -> pd.DataFrame:
 
 def predict(
     model: str,
-    *paths: str | Path,
+    *nights: "str | Path | mne.io.BaseRaw | np.ndarray | pd.DataFrame",
     output: str | Path | None = None,
     format: str | None = None,
     channels: Sequence[str] | None = None,
+    sfreq: float | None = None,
     lights_off: Moment = None,
     lights_on: Moment = None,
     workspace: WorkspaceLike = None,
@@ -166,9 +172,15 @@ def predict(
     their channels for the model's, where aliases do not find them. `lights_off` and `lights_on`
     limit what is staged: each is a time of day, or the seconds since a file began. A file that
     cannot be read does not stop the others: they are written, and one error lists the bad ones.
+
+    A night may also be an MNE `Raw`, or an array in microvolts of (epochs, channels, samples), or
+    of (channels, samples) at `sfreq`. A table may be a DataFrame, or an array (epochs, features).
     """
     lights = Lights.of(lights_off, lights_on)
-    given = existing(paths)
+    if not nights:
+        raise InputError("Name at least one recording or folder.")
+    given = existing([night for night in nights if isinstance(night, str | PathLike)])
+    held = [night for night in nights if not isinstance(night, str | PathLike)]
     staged: dict[str, pd.DataFrame] = {}
     problems = []
     home = open_workspace(workspace)
@@ -179,6 +191,12 @@ def predict(
             AnyChannelReader(card, channels) if card.any_channel else reader_for(card, channels)
         )
         files = find_nights(given, reader)
+        headers = {}
+        for number, each in enumerate(held, 1):
+            from somnobench.registry.in_memory import as_source
+
+            name = f"input-{number}"
+            files[name], headers[name] = as_source(each, name, card, channels, sfreq, Path(scratch))
         targets = _targets(list(files), Path(output).expanduser() if output else None, format)
         _protect_data(targets, reader)
         written = tuple(dict.fromkeys(targets.values()))
@@ -193,7 +211,7 @@ def predict(
                 stage = OutsideScreening(home.storage, card, model, stage)
             for name, path in files.items():
                 try:
-                    night = lights.cut(reader.read(path), path)
+                    night = lights.cut(reader.read(path, headers.get(name)), path)
                     staged[name] = _staged(stage, night)
                 except InputError as error:
                     problems.append(str(error))

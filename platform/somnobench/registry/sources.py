@@ -26,7 +26,7 @@ from somnobench.training.warm_start import Start, save_start
 from somnobench.workspace import Workspace
 from somnobench_models import stager
 from somnobench_models.ensemble_stager import member_folder
-from somnobench_models.recipe import source_named
+from somnobench_models.recipe import Recipe, source_named
 from somnobench_models.stager import DESCRIPTION_FILE, WEIGHTS_FILE
 
 
@@ -109,7 +109,7 @@ def _pin_model(home: Workspace, reference: str) -> PinnedSource:
             for place in places
         ]
         for recipe in [member.recipe for member in card.members] or [card.recipe]:
-            restore(storage, recipe["model"], recipe["code"], folder)
+            restore(storage, Recipe(**recipe), folder)
     *ancestors, last = lineage_in(storage, card)
     if uri.startswith("models:"):
         last = last.model_copy(update={"registered": uri})

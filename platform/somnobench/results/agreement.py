@@ -22,6 +22,7 @@ from somnobench.textfiles import column_key
 from somnobench.tracking.runs import find_run
 from somnobench.training.stored import load_fit
 from somnobench.workspace import WorkspaceLike, open_workspace
+from somnobench_dashboards import caveats
 from somnobench_dashboards.wording import Row, plural
 
 NO_VALUE = "(no value)"
@@ -147,7 +148,7 @@ class Agreement:
     worst: pd.DataFrame  # the rows of `nights` with the lowest accuracy
     by: str | None
     groups: pd.DataFrame  # empty without `by`
-    confidence: Confidence
+    confidence: Confidence | None  # None for stages that were made elsewhere
     notes: tuple[str, ...]  # the first is on the time in bed
 
 
@@ -197,7 +198,7 @@ def agreement_of(storage: Storage, run: Run, by: str | None = None, stages: int 
         worst=nights.nsmallest(WORST, "accuracy").reset_index(drop=True),
         by=by,
         groups=pd.DataFrame() if groups is None else _groups(staged, matrices, nights, groups),
-        confidence=judge_confidence(staged),
+        confidence=None if run.role == "external" else judge_confidence(staged),
         notes=tuple(_notes(run, staged, problem)),
     )
 
@@ -305,7 +306,9 @@ def _notes(run: Run, staged: Staged, problem: str) -> list[str]:
             f"Unscored epochs or gaps in {plural(gapped, 'night')} count as neither sleep nor "
             "wake, for the scorer and the model alike."
         )
-    if run.seeds > 1:
+    if run.role == "external":
+        notes.append(caveats.EXTERNAL)
+    elif run.seeds > 1:
         notes.append(
             f"A night's value is the mean of {run.seeds} seeds. The limits are those of one "
             "trained model, and seeds do not count as more nights."
@@ -316,6 +319,8 @@ def _notes(run: Run, staged: Staged, problem: str) -> list[str]:
         notes.append("These are validation subjects, on which the search chose. That flatters.")
     if run.tuned:
         notes.append(f"The recipe was tuned on {run.tuned} of these subjects, which flatters it.")
+    if run.pretrained:
+        notes.append(caveats.PRETRAINED)
     if outdated := outdated_note([run]):
         notes.append(outdated)
     return notes

@@ -158,6 +158,8 @@ def score_in_words(run: Run) -> str:
     remarks = {
         "SIMULATED data": benchmark.simulated,
         "tuned on subjects that it is tested on": run.tuned,
+        "from weights that may have seen these subjects": run.pretrained,
+        "made elsewhere, by a stager that may have seen these subjects": run.role == "external",
         "outdated": run.outdated,
     }
     applying = [remark for remark, applies in remarks.items() if applies]

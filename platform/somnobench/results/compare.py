@@ -94,6 +94,10 @@ def _notes(first: Run, second: Run, verdict: Verdict) -> tuple[str, ...]:
             notes.append(
                 f"{run.name} was tuned on {run.tuned} of the subjects that it is tested on."
             )
+        if run.role == "external" or run.pretrained:
+            notes.append(
+                f"{run.name}: {caveats.PRETRAINED if run.pretrained else caveats.EXTERNAL}"
+            )
         if run.outdated:
             notes.append(caveats.outdated([run.name]))
     return tuple(notes)

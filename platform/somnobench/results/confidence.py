@@ -30,6 +30,7 @@ from somnobench.training.predictions import (
 from somnobench.training.stored import PROBABILITIES, Fit, find_fit, load_fit, read_predictions
 from somnobench_dashboards.wording import plural
 from somnobench_models.confidence import confidence, tempered
+from somnobench_models.recipe import Recipe
 
 MOST_LENDERS = 10
 
@@ -83,8 +84,8 @@ def _is(run: Run, fit: Fit) -> bool:
         return blend_key(fit.members, weights, run.shifts) == fit.key
     if fit.members or run.recipe is None:
         return False
-    chosen_on = {"tuned_on": run.recipe["tuned_on"]}  # a winner's fit lists further subjects
-    return run.recipe == fit.spec.recipe.model_dump(mode="json") | chosen_on
+    chosen_on = {"tuned_on": tuple(run.recipe["tuned_on"])}  # a winner's fit lists further subjects
+    return Recipe(**run.recipe) == fit.spec.recipe.model_copy(update=chosen_on)
 
 
 def _borrowed(

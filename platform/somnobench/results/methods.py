@@ -187,12 +187,12 @@ def _sampling(study: Study, candidates: Sequence[Run]) -> str:
     fates = [f"{states['finished']:,} finished"]
     if states["pruned"]:
         fates.append(
-            f"{states['pruned']:,} were stopped early by {_PRUNERS[str(definition.pruner)]}"
+            f"{states['pruned']:,} were stopped early by {_PRUNERS.get(str(definition.pruner), definition.pruner)}"
         )
     if states["failed"]:
         fates.append(f"{states['failed']:,} failed")
     return (
-        f"We drew {plural(len(candidates), 'candidate')} by {_SAMPLERS[str(definition.sampler)]} "
+        f"We drew {plural(len(candidates), 'candidate')} by {_SAMPLERS.get(str(definition.sampler), definition.sampler)} "
         f"(seed {definition.sampler_seed}) to {goal}; {listing(fates)}."
     )
 

@@ -23,7 +23,7 @@ from somnobench.evaluation.metrics import (
     pseudovalues,
 )
 from somnobench.evaluation.verdicts import RunScores, judge_ranking, undecided
-from somnobench.records.run import Run, load_run, load_runs
+from somnobench.records.run import COST_COLUMNS, Run, load_run, load_runs
 from somnobench.records.searched import searched_settings
 from somnobench.records.study import load_study, study_names
 from somnobench.results.boards import board_of, description_of, is_ranked
@@ -114,7 +114,7 @@ def _row(run: Run, board: str, scores: dict[str, Any]) -> dict[str, Any]:
         "subjects": len(run.subjects),
         "too_few_subjects": len(run.subjects) < MIN_SUBJECTS,
         "tuned_on_test": run.tuned,
-        **run.cost,
+        **dict.fromkeys(COST_COLUMNS.values(), np.nan) | run.cost,
         "seconds": run.seconds,
         "entry": run.id,
         "experiment_id": None,
@@ -128,6 +128,7 @@ def _row(run: Run, board: str, scores: dict[str, Any]) -> dict[str, Any]:
         **dict.fromkeys(("p_value", "tied", "times_scored", "scope", "to_settle")),
         **dict.fromkeys(("verdict", "weights_verdict")),
         "role": run.role,
+        "pretrained": run.pretrained,
         "members": len(run.members) or 1,
         "outdated": None,
         "settings": searched_settings(run),

@@ -95,6 +95,8 @@ def run_tables(storage: Storage, run: Run) -> RunTables:
 def agreement_tables(storage: Storage, run: Run) -> AgreementTables:
     found = agreement_of(storage, run)
     judged = found.confidence
+    if judged is None:
+        return AgreementTables(found.measures, found.nights, found.notes)
     curves = {"The model's own": judged.reliability_before}
     if judged.rescaled:
         curves = {"Calibrated": judged.reliability} | curves

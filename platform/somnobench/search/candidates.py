@@ -11,6 +11,8 @@ from functools import cached_property
 from typing import Any
 
 from optuna.distributions import IntDistribution
+from optuna.pruners import BasePruner
+from optuna.samplers import BaseSampler
 
 from somnobench.data.dataset import Dataset
 from somnobench.errors import InputError, unknown
@@ -23,7 +25,7 @@ from somnobench.storage import Storage, digest
 from somnobench.studies.protocols import Folds
 from somnobench.studies.recipes import architecture_recipe, parameters_on, stored_recipe, use_on
 from somnobench.studies.request import Request
-from somnobench.studies.snapshot import presets_in
+from somnobench.studies.snapshot import presets_in, with_its_size
 from somnobench.studies.warm_start import OtherWeights, inherited, recipe_from_source
 from somnobench.training.lineage import refuse_seen
 from somnobench.training.tracing import Use
@@ -65,6 +67,8 @@ class Candidates:
         self.snapshot = snapshot
         self.settings: Mapping[str, Any] = options.settings
         self.bases: dict[str, Recipe] = {}  # by the name that the space gives the model
+        self.own_parts: dict[str, str] = {}  # the stored copies of losses and the like
+        self.has_weights = False  # whether any candidate starts from trained ones
         self.left_out: list[str] = []
         self.unsuitable: dict[str, list[Label]] = {}  # the choices left out, by dimension
         self.centres = snapshot.centres if snapshot else {}
@@ -88,13 +92,22 @@ class Candidates:
 
     def for_dataset(self, base: Recipe, settings: Mapping[str, Any]) -> Recipe:
         """Refuses weights that have seen any of the subjects, since a search scores them all."""
-        options = self.options.changed(settings=settings)
-        recipe = recipe_from_source(self.storage, base, self.dataset, options, self.snapshot)
+        options = self.options.changed(settings=self._sized(base, settings))
+        folder = self.space.path.parent
+        recipe = recipe_from_source(
+            self.storage, base, self.dataset, options, self.snapshot, folder, self.own_parts
+        )
+        self.has_weights |= bool(recipe.init or recipe.pretrained)
         if recipe.init and recipe.init not in self._unseen_by:
             lineage = load_start(self.storage, recipe.init).lineage
             refuse_seen(lineage, self.dataset, self.dataset.subjects, self.storage)
             self._unseen_by.add(recipe.init)
         return recipe
+
+    def _sized(self, base: Recipe, settings: Mapping[str, Any]) -> Mapping[str, Any]:
+        """Among several models, one that lacks a size stays as it is."""
+        is_one_model = "model" in self.space.content
+        return settings if is_one_model else with_its_size(base, settings, self.snapshot)
 
     def parameters(self, recipe: Recipe) -> int:
         return parameters_on(self.dataset, recipe)
@@ -380,6 +393,8 @@ class SearchRequest(Request):
     floor: Recipe | None
     searches: dict[str, Folds]  # validation folds by name; only a nested study has several
     test: Folds | None
+    sampler: BaseSampler | None = None  # if it is none of ours, as is the next
+    pruner: BasePruner | None = None
     made: float = field(default_factory=time.monotonic)
 
     @property

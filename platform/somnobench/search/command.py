@@ -1,6 +1,6 @@
 """`search`: recipes are sampled from a space, raced in cross-validation, and combined."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -25,8 +25,9 @@ from somnobench.search.candidates import (
     find_initial_trials,
     most_initial_trials,
 )
+from somnobench.search.own_objects import KINDS, OURS, make, name_of
 from somnobench.search.plan import DEFAULT_TRIALS, SearchPlan
-from somnobench.search.space import Params, Space, read_space
+from somnobench.search.space import Params, Space, as_text, read_space
 from somnobench.search.trials import Trials
 from somnobench.studies.dry_run import PlannedRuns, preview
 from somnobench.studies.protocols import search_folds
@@ -55,17 +56,31 @@ FLOOR_MODEL = "features-gbt"
 
 @with_keywords(SearchOptions)
 def search(
-    space: str | Path, *, data: str, workspace: WorkspaceLike = None, **given: Any
+    space: str | Path | Mapping[str, Any],
+    *,
+    data: str,
+    workspace: WorkspaceLike = None,
+    **given: Any,
 ) -> StudyResult:
-    """Searches `space`, a shipped name or a YAML file.
+    """Searches `space`: a shipped name, a YAML file, or a dict of what that would hold.
 
-    The same call resumes the search, and a larger budget extends it.
+    `sampler` and `pruner` may be Optuna's objects. The same call resumes the search, and a larger
+    budget extends it.
     """
-    options = SearchOptions.of(given)
+    objects = {kind: given[kind] for kind in KINDS if not isinstance(given.get(kind), str | None)}
+    options = SearchOptions.of(given | {kind: name_of(kind, objects[kind]) for kind in objects})
+    if objects and options.detach:
+        raise InputError(f"A detached search cannot take an object as its {min(objects)}. Name it.")
     home = open_workspace(workspace)
+    for kind in KINDS:
+        name = getattr(options, kind)
+        if name not in (None, *OURS[kind]) and kind not in objects:
+            objects[kind] = make(home.storage, kind, name, options.sampler_seed)
+    reference = as_text(space) if isinstance(space, Mapping) else str(space)
     dataset = load_dataset(home.storage, data)
-    build = partial(_request, home, str(space), dataset, options)
+    build = partial(_request, home, reference, dataset, options)
     request = find_request(home.storage, "search", dataset, options, build)
+    request.sampler, request.pruner = objects.get("sampler"), objects.get("pruner")
     if options.dry_run:
         return StudyResult(request.name, preview=_preview(request))
     if request.options.detach:
@@ -87,15 +102,16 @@ def _request(
         snapshot.centres = _centres(home, space, snapshot)
     searches, test = search_folds(dataset, options)
     sources = space.values_of("init", options.settings)
-    check_freeze(space.values_of("freeze", options.settings), sources)
     notes = pin_sources(home, snapshot, sources)
     candidates = Candidates(space, dataset, storage, options, snapshot)
+    check_freeze(space.values_of("freeze", options.settings), candidates.has_weights)
     initial_trials = find_initial_trials(candidates, snapshot.starts, options.max_params)
     floor = _floor(candidates, snapshot)
 
     found = {
         "space": space.defining,
-        "source": {model: base.code for model, base in candidates.bases.items() if base.code},
+        "source": {model: base.code for model, base in candidates.bases.items() if base.code}
+        | candidates.own_parts,
         "sampler": options.sampler or ("tpe" if options.minimize else snapshot.sampler),
         "pruner": options.pruner
         or (stored.definition if options.minimize and stored else snapshot).pruner,
@@ -185,7 +201,7 @@ def _preview(request: SearchRequest) -> str:
         partial(load_fit, candidates.storage),
         "",
         candidates.space,
-        definition.changed(sampler="random"),
+        definition.changed(sampler="random", pruner="none"),
         budget=1,
     )
     recipes = []

@@ -22,7 +22,7 @@ from somnobench.search.candidates import (
 )
 from somnobench.search.final_selection import FinalSelection
 from somnobench.search.space import Params
-from somnobench.search.trials import Trials
+from somnobench.search.trials import Exhausted, Trials
 from somnobench.storage import Storage
 from somnobench.studies.plan import Job, Plan
 from somnobench.studies.runs import make_run, make_specs
@@ -85,7 +85,17 @@ class SearchPlan(Plan):
         ] or request.candidates.unsampled
         load = partial(load_fit, storage)
         self.trials = {
-            name: Trials(load, name, space, study.definition, budget, known, study.ensemble)
+            name: Trials(
+                load,
+                name,
+                space,
+                study.definition,
+                budget,
+                known,
+                study.ensemble,
+                request.sampler,
+                request.pruner,
+            )
             for name in request.searches
         }
         # By search, and then by number.
@@ -153,7 +163,10 @@ class SearchPlan(Plan):
             trials.adopt(sample)
         else:
             time_left = self.budget.time_left(self._fits_per_candidate(search))
-            sample = trials.ask(number, self._check, time_left)
+            try:
+                sample = trials.ask(number, self._check, time_left)
+            except Exhausted:
+                return True
         self._note_if_initial(sample)
         self._start(sample)
         return True
@@ -188,6 +201,8 @@ class SearchPlan(Plan):
         if failures >= patience and not any(run.finished for run in runs):
             return False
         minutes = self.request.minutes
+        if self.trials[search].is_exhausted:
+            return False
         if runs and (self.has_spent_budget or not self.budget.allows_another()):
             return False
         if not (self.study.trials or minutes or self.study.gpu_hours):  # no trial has taken a GPU

@@ -8,6 +8,7 @@ from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from optuna.distributions import (
     BaseDistribution,
@@ -17,7 +18,7 @@ from optuna.distributions import (
 )
 
 from somnobench.errors import InputError, unknown
-from somnobench.textfiles import read_yaml
+from somnobench.textfiles import parse_yaml, read_yaml
 
 Label = str | int | float | bool | None  # how Optuna knows a value
 Params = dict[str, Label]  # a sample, by the names of its dimensions
@@ -272,14 +273,16 @@ def _shipped() -> dict[str, Path]:
 
 
 def read_space(reference: str | Path, kept: dict[str, Any] | None = None) -> Space:
-    """A shipped space by its name, or a YAML file. Its settings are checked once there is data.
+    """A shipped space by its name, a YAML file, or the text of one that is in braces.
 
     `kept` is the copy of a study that was begun with this reference. It stands in for a shipped
     space, which may have changed since, and for a file that is gone.
     """
     shipped = _shipped()
     path = shipped.get(str(reference), Path(reference))
-    if kept and (str(reference) in shipped or not path.is_file()):
+    if str(reference).startswith("{"):
+        path, content = Path("space"), _with_yaml_keys(parse_yaml(str(reference), "The space"))
+    elif kept and (str(reference) in shipped or not path.is_file()):
         content = _with_yaml_keys(kept)
     elif path.suffix or path.is_file():
         content = read_yaml(path)
@@ -289,6 +292,26 @@ def read_space(reference: str | Path, kept: dict[str, Any] | None = None) -> Spa
         return _parse(path, content)
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
+
+
+def as_text(content: Mapping[str, Any]) -> str:
+    """What `read_space` takes, and a command can repeat."""
+
+    def plain(value: object) -> object:
+        if isinstance(value, CategoricalDistribution):
+            return value.choices
+        if isinstance(value, FloatDistribution | IntDistribution):
+            kind = "int" if isinstance(value, IntDistribution) else "float"
+            return {key: end for key, end in vars(value).items() if end is not None} | {
+                "type": kind
+            }
+        if isinstance(value, np.ndarray | np.generic):
+            return value.tolist()
+        if isinstance(value, range | Path):
+            return list(value) if isinstance(value, range) else str(value)
+        raise InputError(f"A space holds plain data or Optuna's distributions, got {value!r}.")
+
+    return json.dumps(dict(content), default=plain)
 
 
 def _with_yaml_keys(stored: Any) -> Any:

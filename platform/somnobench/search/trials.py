@@ -3,8 +3,10 @@
 It is held in memory and rebuilt from the stored runs, so no database can hold a search up.
 """
 
+import copy
 import warnings
 from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import optuna
 from optuna.distributions import (
@@ -13,6 +15,7 @@ from optuna.distributions import (
     distribution_to_json,
     json_to_distribution,
 )
+from optuna.samplers import BaseGASampler
 from optuna.trial import TrialState
 
 from somnobench.errors import InputError
@@ -25,9 +28,22 @@ from somnobench.tracking.optuna_copy import STATES, directions, frozen_trial
 from somnobench.training.spec import derive_seed
 from somnobench.training.stored import Fit
 
+T = TypeVar("T")
 OPTUNA_ATTEMPTS = 5  # after these, a rejected sample is drawn again at random
 GUIDED_ATTEMPTS = 50
 MAX_ATTEMPTS = 300
+
+
+class Exhausted(Exception):
+    """The sampler has nothing left to try."""
+
+
+def _copied(given: T) -> T:
+    """So that the caller's own can begin another search. One that holds a lock cannot be copied."""
+    try:
+        return copy.deepcopy(given)
+    except TypeError:
+        return given
 
 
 def make_pruner(name: str | None, race: Race, ensemble: int) -> optuna.pruners.BasePruner:
@@ -70,7 +86,10 @@ def suggest(optuna_trial: optuna.Trial, space: Space) -> Params:
 
 
 class Trials:
-    """`known` are the settings near which the guided sampler looks first."""
+    """`known` are the settings near which the guided sampler looks first.
+
+    A `sampler` or `pruner` takes the place of the one that the definition names.
+    """
 
     def __init__(
         self,
@@ -81,6 +100,8 @@ class Trials:
         budget: int,
         known: Sequence[Params] = (),
         ensemble: int = 1,
+        sampler: optuna.samplers.BaseSampler | None = None,
+        pruner: optuna.pruners.BasePruner | None = None,
     ) -> None:
         self.load_fit = load_fit
         self.search = search
@@ -89,10 +110,22 @@ class Trials:
         self.budget = budget
         self.guided = GuidedSampler(space, known, lambda number: self._seed(number, 0))
         self.race = Race(self._fit, definition.metric)
-        pruner = make_pruner(definition.pruner, self.race, ensemble)
-        self.study = optuna.create_study(directions=directions(definition), pruner=pruner)
+        self.own_sampler = _copied(sampler)
+        self.study = optuna.create_study(
+            study_name=f"search {search}",  # Hyperband deals trials into brackets by it
+            directions=directions(definition),
+            sampler=self.own_sampler,
+            pruner=_copied(pruner) or make_pruner(definition.pruner, self.race, ensemble),
+        )
+        self.is_exhausted = False
+        self.study.stop = self._stop  # type: ignore[method-assign]
+        self._earlier: list[Params] = []  # of the study's earlier starts
         self.open: dict[int, optuna.Trial] = {}  # by number
         self._fits: dict[str, Fit] = {}  # of open trials and of leaders, by key
+
+    def _stop(self) -> None:
+        """A sampler that has tried everything calls this. Optuna's own works only in `optimize`."""
+        self.is_exhausted = True
 
     def restore(self, run: Run) -> None:
         """Takes in a trial that ended in an earlier start of the study."""
@@ -105,6 +138,7 @@ class Trials:
         optuna_trial.state, optuna_trial.values = self._outcome(sample, run.state)
         optuna_trial.user_attrs.update(number=sample.number, **self._attributes(sample, run.fits))
         self.study.add_trial(optuna_trial)
+        self._earlier.append(sample.params)
 
     def ask(
         self, number: int, check: Callable[[Params], None], time_left: TimeLeft | None = None
@@ -116,14 +150,11 @@ class Trials:
         self.guided.time_left = time_left
         for attempt in range(MAX_ATTEMPTS):
             self.study.sampler = self._sampler(number, attempt)
-            optuna_trial = self.study.ask()
-            optuna_trial.set_user_attr("number", number)
-            params = suggest(optuna_trial, self.space)
+            optuna_trial, params = self._draw(number)
             try:
                 check(params)
             except InputError as error:
-                optuna_trial.set_user_attr("rejected", True)
-                self.study.tell(optuna_trial, state=TrialState.FAIL)
+                self._reject(optuna_trial)
                 cause = error
                 continue
             self.open[number] = optuna_trial
@@ -132,11 +163,34 @@ class Trials:
             f"{self.space.path}: {MAX_ATTEMPTS} samples in a row were rejected. The last: {cause}"
         )
 
+    def _draw(self, number: int) -> tuple[optuna.Trial, Params]:
+        """In a resumed study, a user's seeded sampler begins with the draws that it made before."""
+        while not self.is_exhausted:
+            try:
+                with warnings.catch_warnings(action="ignore"):
+                    optuna_trial = self.study.ask()
+                    optuna_trial.set_user_attr("number", number)
+                    params = suggest(optuna_trial, self.space)
+            except (ValueError, ImportError) as error:
+                name = self.definition.sampler
+                raise InputError(
+                    f"The sampler {name} cannot draw from this space: {error}"
+                ) from error
+            if not self.own_sampler or params not in self._earlier:
+                return optuna_trial, params
+            self._earlier.remove(params)
+            self._reject(optuna_trial)
+        raise Exhausted
+
+    def _reject(self, optuna_trial: optuna.Trial) -> None:
+        optuna_trial.set_user_attr("rejected", True)
+        self.study.tell(optuna_trial, state=TrialState.FAIL)
+
     def _sampler(self, number: int, attempt: int) -> optuna.samplers.BaseSampler:
         """Optuna's own are seeded anew for each draw, since a reloaded one would repeat itself."""
         name = self.definition.sampler
-        if name == "guided" and attempt < GUIDED_ATTEMPTS:
-            return self.guided
+        if (self.own_sampler or name == "guided") and attempt < GUIDED_ATTEMPTS:
+            return self.own_sampler or self.guided
         drawing = name if attempt < OPTUNA_ATTEMPTS else "random"
         return _make_sampler(drawing, self.budget, self._seed(number, attempt))
 
@@ -159,11 +213,12 @@ class Trials:
 
     def adopt(self, sample: Sample) -> None:
         """Opens a trial whose parameters are given: an initial one, or one that is resumed."""
+        self._earlier.append(sample.params)
         self.study.enqueue_trial(sample.params, user_attrs={"number": sample.number})
         spans = {name: json_to_distribution(text) for name, text in sample.distributions.items()}
         self.open[sample.number] = self.study.ask(spans)
-        breeder = _make_sampler(self.definition.sampler, self.budget, 0)
-        if isinstance(breeder, optuna.samplers.NSGAIISampler):  # or it would be of no generation
+        breeder = self.own_sampler or _make_sampler(self.definition.sampler, self.budget, 0)
+        if isinstance(breeder, BaseGASampler):  # or it would be of no generation
             breeder.get_trial_generation(self.study, self.study.get_trials(deepcopy=False)[-1])
 
     def report(
@@ -213,8 +268,9 @@ class Trials:
         }
 
     def _outcome(self, sample: Sample, state: State) -> tuple[TrialState, list[float] | None]:
-        # NSGA-II counts only complete trials towards a generation, and would never breed.
-        if state == "pruned" and self.definition.sampler == "nsga2" and sample.estimate is not None:
+        # A genetic sampler counts only complete trials towards a generation, and would never breed.
+        breeds = self.definition.sampler == "nsga2" or isinstance(self.own_sampler, BaseGASampler)
+        if state == "pruned" and breeds and sample.estimate is not None:
             return TrialState.COMPLETE, [sample.estimate, *self.costs(sample)]
         return STATES[state], sample.values
 

@@ -15,10 +15,11 @@ from somnobench.data.dataset import Dataset
 from somnobench.data.signals.channels import identity
 from somnobench.errors import InputError, unknown
 from somnobench.options import RecipeChoices
-from somnobench.records.run import Run, best_trial, load_runs
+from somnobench.records.run import Run, best_trial, load_runs, require_model
 from somnobench.records.searched import traced_recipe
 from somnobench.records.study import Snapshot, load_study, study_names
 from somnobench.storage import Storage, from_newer_release, replacing
+from somnobench.studies.own_code import with_stored_parts
 from somnobench.studies.snapshot import for_its_passes, presets_in
 from somnobench.textfiles import read_yaml
 from somnobench.tracking.runs import find_run
@@ -149,8 +150,10 @@ def architecture_recipe(
 
     A user's network is stored with all that it needs for these `uses`.
     """
+    if model.startswith("stages:"):
+        raise InputError(f"{model} holds no model to train. Only `bench` ranks such hypnograms.")
     if model.endswith(".py"):
-        raise InputError(f"Name the network's class too: {model}:CLASS.")
+        raise InputError(f"Name the network's class or function too: {model}:NAME.")
     if presets := presets_in(snapshot, model):
         return presets.recipe
     source = str(folder / model) if ".py:" in model else model
@@ -169,6 +172,7 @@ def stored_recipe(storage: Storage, recipe: Mapping[str, Any], run: str) -> Reci
 
 
 def run_recipe(storage: Storage, run: Run) -> Recipe:
+    require_model(run, "used as a recipe")
     if run.members:
         names = ", ".join(f"{run.study}/{member.run}" for member in run.members)
         raise InputError(f"{run.name} is an ensemble, not one recipe. Name one of: {names}.")
@@ -214,7 +218,7 @@ def read_recipe(
         # A file that we wrote names every setting of its day. Later ones must stay idle in it.
         is_ours = {"format", "tuned_on"} <= written.keys()
         defaults = sized.without_later_settings() if is_ours else sized.model_dump()
-        return parse_recipe(_merged(defaults, written))
+        return with_stored_parts(storage, parse_recipe(_merged(defaults, written)), path.parent)
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
 
@@ -270,6 +274,10 @@ def recipe_for_dataset(
     recipe = recipe.capped(options.passes)
     wanted = options.channels or recipe.channels or default_channels(dataset, recipe.view)
     channels = usable_channels(dataset, pick_channels(dataset, wanted), recipe.view)
+    if recipe.view.drops_reference:
+        (last,) = pick_channels(dataset, [str(recipe.view.reference)], "view.reference")
+        check_everyone_has(dataset, [last])
+        channels = (*(name for name in channels if name != last), last)
     return recipe.changed({"channels": channels})
 
 

@@ -16,6 +16,7 @@ from somnobench.records.study import study_names
 from somnobench.studies.recipes import as_run, is_recipe, run_recipe
 from somnobench.studies.snapshot import presets_in
 from somnobench.tracking.runs import find_run
+from somnobench.training.warm_start import parts_of
 from somnobench.workspace import WorkspaceLike, open_workspace
 from somnobench_models.recipe import Recipe, presets_of
 from somnobench_models.stager import Stager
@@ -69,7 +70,7 @@ def _parts(module: nn.Module, prefix: str = "") -> Iterator[tuple[str, nn.Module
 
 def _layers(stager: Stager) -> pd.DataFrame:
     """In the order in which they run. Those that only train or decode come last, with no shape."""
-    parts = dict(_parts(stager.network))
+    parts = dict(_parts(parts_of(stager)[1]))
     epochs = stager.window.length or _WHOLE_NIGHT
     shapes: dict[str, list[int]] = {}
 

@@ -1,6 +1,7 @@
 """The recipes, sizes and variants of the shipped models, as a study's snapshot has them."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from typing import Any
 
 from somnobench.options import RecipeChoices
 from somnobench.records.study import Snapshot
@@ -15,6 +16,7 @@ from somnobench_models.recipe import (
     presets_of,
 )
 
+SMALL = "small"
 SHORT = "short"  # the size of a model whose published rate needs all of its published passes
 
 
@@ -35,6 +37,16 @@ def presets_in(snapshot: Snapshot | None, model: str) -> Presets | None:
     stored = kept[model]
     recipe = parse_recipe(stored["recipe"])
     return Presets(recipe=recipe, sizes=stored["sizes"], variants=stored["variants"])
+
+
+def with_its_size(
+    recipe: Recipe, settings: Mapping[str, Any], snapshot: Snapshot | None
+) -> Mapping[str, Any]:
+    """`settings` without a `size` that some models have, and this one lacks."""
+    presets = presets_in(snapshot, recipe.model) or presets_of(recipe.model, recipe.code)
+    if settings.get("size") not in (SMALL, SHORT) or settings["size"] in presets.sizes:
+        return settings
+    return {key: value for key, value in settings.items() if key != "size"}
 
 
 def for_its_passes(recipe: Recipe, options: RecipeChoices, snapshot: Snapshot | None) -> Recipe:

@@ -1,9 +1,10 @@
 """Fits a recipe to the weights that it starts from, and says what it can carry over from them."""
 
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -16,6 +17,7 @@ from somnobench.errors import InputError
 from somnobench.options import RecipeChoices
 from somnobench.records.study import Snapshot
 from somnobench.storage import Storage
+from somnobench.studies.own_code import check_parts, with_pretrained, with_stored_parts
 from somnobench.studies.protocols import Folds, check_apart
 from somnobench.studies.recipes import pick_channels, recipe_for_dataset
 from somnobench.studies.snapshot import presets_in
@@ -28,6 +30,7 @@ from somnobench.training.warm_start import (
     modules_of,
     read_weights,
 )
+from somnobench_dashboards.caveats import PRETRAINED
 from somnobench_dashboards.wording import listing, plural
 from somnobench_models.errors import UnsuitableData
 from somnobench_models.network import DirectLearner
@@ -43,12 +46,14 @@ class OtherWeights(UnsuitableData):
     """The source holds no weights of the model. A search leaves that choice out."""
 
 
-def check_freeze(freeze: object, sources: Iterable[object]) -> None:
+def check_freeze(freeze: object, has_weights: bool) -> None:
     """`freeze` is one value of that setting, or all that a space has."""
     values = freeze if isinstance(freeze, list | tuple) else [freeze]
-    freezes = any(value and value != "none" for value in values)
-    if freezes and not any(map(source_named, sources)):
-        raise InputError("`freeze` keeps trained weights fixed. Name them with --set init=SOURCE.")
+    if not has_weights and any(value and value != "none" for value in values):
+        raise InputError(
+            "`freeze` keeps trained weights fixed. Name them with --set init=SOURCE, or let your "
+            "network load them."
+        )
 
 
 def is_start_id(reference: str) -> bool:
@@ -62,14 +67,35 @@ def recipe_from_source(
     dataset: Dataset,
     options: RecipeChoices,
     snapshot: Snapshot | None,
+    folder: Path = Path(),
+    stored: dict[str, str] | None = None,
 ) -> Recipe:
-    """As `recipe_for_dataset`, for one that may have an `init`, which the snapshot must know."""
+    """As `recipe_for_dataset`, for one that may name its user's code, or have an `init`.
+
+    The snapshot must know that. `folder` and `stored` are for `with_stored_parts`.
+    """
+    recipe = with_pretrained(_from_source(storage, recipe, dataset, options, snapshot), dataset)
+    if recipe.freeze and not (recipe.init or recipe.pretrained):
+        recipe = recipe.changed({"freeze": ()})
+    recipe = with_stored_parts(storage, recipe, folder, stored)
+    check_parts(storage, recipe, dataset)
+    return recipe
+
+
+def _from_source(
+    storage: Storage,
+    recipe: Recipe,
+    dataset: Dataset,
+    options: RecipeChoices,
+    snapshot: Snapshot | None,
+) -> Recipe:
     settings = dict(options.settings)
     reference = source_named(settings.get("init", recipe.init))
     if reference is None:
         adapted = recipe_for_dataset(recipe, dataset, options, snapshot)
-        has_leftovers = recipe.init or adapted.freeze
-        return adapted.changed({"freeze": (), "view.columns": ()}) if has_leftovers else adapted
+        if not recipe.init:
+            return adapted
+        return adapted.changed({"freeze": settings.get("freeze"), "view.columns": ()})
 
     start = _start_for(storage, reference, recipe.model, snapshot)
     check_kind(start, dataset)
@@ -235,7 +261,9 @@ def _shapes(storage: Storage, start_id: str) -> dict[str, Tensor]:
 def inherited(storage: Storage, dataset: Dataset, recipe: Recipe) -> Inherited:
     """Raises where the source gives the recipe nothing, or `freeze` names no part of it."""
     if recipe.init is None:
-        return Inherited()
+        if recipe.freeze:
+            frozen_among(outline(dataset, recipe), ())
+        return Inherited(notes=(PRETRAINED,) if recipe.pretrained else ())
     start = load_start(storage, recipe.init)
     stager = outline(dataset, recipe)
     parameters = dict(stager.network.named_parameters())

@@ -9,6 +9,7 @@ from torch.nn.functional import interpolate
 
 from somnobench_models.settings import Phase
 from somnobench_models.stages import EPOCH_SECONDS
+from somnobench_models.user_code import using
 
 SCALED_MICROVOLTS = 25  # what one unit of a scaled signal is taken to be
 NOTCH_HERTZ = 2
@@ -151,6 +152,12 @@ def augment(x: Tensor, phase: Phase, random: np.random.Generator, scaled: bool =
     if phase.blank_channel:
         x = blank_channel(x, phase.blank_channel, random, phase.blank_own_mean)
     return x
+
+
+def own_augmentation(epochs: Tensor, stored: str) -> Tensor:
+    """A user's function, or an instance of their class, from (epochs, *view) to the same shape."""
+    with using(stored, "augmentation") as change:
+        return (change() if isinstance(change, type) else change)(epochs)
 
 
 def _read_displaced(x: Tensor, displacement: Tensor) -> Tensor:

@@ -28,7 +28,8 @@ from somnobench.textfiles import read_text
 from somnobench.training.tracing import Request, Trace, Use, trace
 from somnobench.training.user_code import Files, activate, digest_of, is_stored, store, unpack
 from somnobench_models.libraries import REQUIRED, distribution_of
-from somnobench_models.user_code import INDEX_FILE, Index, module_name
+from somnobench_models.network import Network
+from somnobench_models.user_code import INDEX_FILE, Index, find_object, module_name
 
 _NEVER_TRUE = re.compile(r"__name__ == '__main__'|(\w+\.)?TYPE_CHECKING")
 # The names of whatever reads a file or imports by a computed name, such as `np.loadtxt`.
@@ -178,6 +179,10 @@ def capture(storage: Storage, reference: str, uses: Sequence[Use] = ()) -> tuple
     importlib.invalidate_caches()
     request = _locate(reference, list(uses) or [Use()])
     module = request.model.partition(":")[0]
+    if library := _library_of(request):
+        code = store(storage, _indexed({}, library))
+        activate(storage, code)
+        return request.model, code
     imports = Imports(request.search_path, "" if request.file else module.partition(".")[0])
     if request.file:
         imports.add(module, request.file)
@@ -201,6 +206,23 @@ def capture(storage: Storage, reference: str, uses: Sequence[Use] = ()) -> tuple
     code = store(storage, files)
     activate(storage, code)
     return request.model, code
+
+
+def _library_of(request: Request) -> Index | None:
+    """For what an installed library holds, whose version stands for its code.
+
+    Not for a `Network`, which was written for us, and is stored with its source.
+    """
+    top = re.split("[.:]", request.model)[0]
+    spec = None if request.file else find_module(top, request.search_path)
+    library = distribution_of(Path(spec.origin).resolve()) if spec and spec.origin else None
+    if library is None:
+        return None
+    found = find_object(request.model, None, "object")
+    if isinstance(found, type) and issubclass(found, Network):
+        return None
+    imports = Imports([], libraries={} if top in REQUIRED else {library.name: library})
+    return Index({}, libraries=_versions(imports), builds=_builds(imports))
 
 
 def libraries_of(folder: Path) -> dict[str, str]:

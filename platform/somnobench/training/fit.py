@@ -52,7 +52,7 @@ from somnobench.training.stored import (
 from somnobench.training.trainer import Diverged
 from somnobench.training.trimming import Found, Recordings, open_recordings, sleep_finder
 from somnobench.training.user_code import activate
-from somnobench.training.warm_start import load_start, warm_start
+from somnobench.training.warm_start import freeze, load_start, loaded_weights, warm_start
 from somnobench_models.preprocessing.any_channel import AnyChannel, Staged, vote
 from somnobench_models.screening import stage_screened
 from somnobench_models.stager import WEIGHTS_FILE, Stager
@@ -197,7 +197,7 @@ def advance_fit(
     """
     if stored := find_fit(storage, spec.key):
         return as_paused(stored, pause.rung) if pause else stored
-    activate(storage, spec.recipe.code)
+    activate(storage, *spec.recipe.codes)
     with metering(device) as meter, running(spec.recipe.code):
         return _train(spec, storage, device, pause, meter, shares_gpu)
 
@@ -337,6 +337,9 @@ def _untrained(spec: FitSpec, dataset: Dataset, data: Nights) -> Stager:
 def _start_from_init(storage: Storage, spec: FitSpec, stager: Stager, data: Nights) -> None:
     """A study has refused seen subjects already. This holds for a fit that is run alone too."""
     if spec.recipe.init is None:
+        if spec.recipe.freeze:
+            loaded = loaded_weights(stager.recipe, stager.channels, stager.sfreq, stager.features)
+            freeze(stager, loaded)
         return
     start = load_start(storage, spec.recipe.init)
     scored = _dataset(storage, spec.transfer or spec.source)

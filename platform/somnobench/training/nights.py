@@ -11,7 +11,7 @@ from somnobench.storage import Storage, digest
 from somnobench.training.trimming import Recordings, open_recordings
 from somnobench.training.view_cache import cached_view, mark_view
 from somnobench_models.preprocessing.any_channel import AnyChannel
-from somnobench_models.preprocessing.views import compute_view, view_shape
+from somnobench_models.preprocessing.views import compute_view, referenced_channels, view_shape
 from somnobench_models.settings import View
 from somnobench_models.versions import RESULTS_VERSION
 
@@ -125,6 +125,8 @@ def view_key(dataset: Dataset, view: View, inputs: Sequence[str], sfreq: float) 
     if view.trim_wake:  # which rows it has depends on the labels and on the channels' names
         content = [dataset.fingerprint]
     settings = view.model_dump(exclude={"standardize"})
+    if view.reference:
+        settings["referenced"] = referenced_channels(view, inputs)
     return digest([RESULTS_VERSION, content, dataset.positions(inputs), sfreq, settings])
 
 
@@ -163,12 +165,12 @@ def open_view(
 
 def view_of(recordings: Recordings, view: View, index: int, rows: np.ndarray | slice) -> np.ndarray:
     """The view of some rows of a recording, for a model whose inputs are fixed."""
-    is_plain = view.kind == "features" and not (view.sfreq or view.lowpass) and view.scale == "none"
+    is_plain = view.kind == "features" and not (view.sfreq or view.filters) and view.scale == "none"
     if view.trim_wake and is_plain:  # these features are at hand, so only their context is new
         features = recordings.features(index)[rows]
         if recordings.dataset.features or view.adds_context:
             return compute_view(view, features.reshape(len(features), -1), recordings.sfreq)
-    return compute_view(view, recordings.signals(index)[rows], recordings.sfreq)
+    return compute_view(view, recordings.signals(index)[rows], recordings.sfreq, recordings.inputs)
 
 
 def _taker(dataset: Dataset, view: View, inputs: Sequence[str]) -> AnyChannel:

@@ -156,8 +156,8 @@ def await_inputs(storage: Storage, spec: FitSpec) -> None:
     """What never appears is left for the fit to name."""
     if storage.is_remote:
         return
-    if spec.recipe.code:
-        storage.appears(f"code/{spec.recipe.code}.json")
+    for code in spec.recipe.codes:
+        storage.appears(f"code/{code}.json")
     if spec.recipe.init and storage.appears(f"starts/{spec.recipe.init}.json"):
         storage.appears(f"starts/{load_start(storage, spec.recipe.init).weights}.safetensors")
     for source in (spec.source, spec.transfer):

@@ -6,13 +6,15 @@ from collections import defaultdict
 from contextlib import ExitStack, nullcontext
 from dataclasses import replace
 from pathlib import Path
+from random import seed as seed_python
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from somnobench.training import watchdog
-from somnobench.training.augment import augment
+from somnobench.training.augment import augment, own_augmentation
 from somnobench.training.contrastive import Contrast, contrastive_loss
 from somnobench.training.device import autocast, gatherer, one_ahead, to_device
 from somnobench.training.nights import Night, Nights, Readings
@@ -33,12 +35,16 @@ from somnobench_models.recipe import is_users
 from somnobench_models.settings import Phase
 from somnobench_models.stager import Stager
 from somnobench_models.stages import N_STAGES
+from somnobench_models.user_code import using
 
 ONE_CYCLE_WARMUP = 0.2
 
 
 def rate_factor(phase: Phase, progress: float) -> float:
     """The factor of the phase's rate when the share `progress` of it is done."""
+    if "schedule" in phase.own_code:
+        with using(phase.schedule, "schedule") as schedule:
+            return float(schedule(progress))
     warmup = phase.warmup or (ONE_CYCLE_WARMUP if phase.schedule == "one-cycle" else 0)
     if progress < warmup:
         return progress / warmup
@@ -77,6 +83,13 @@ def make_optimizer(network: Network, phase: Phase) -> torch.optim.Optimizer:
         }
         for (own_rate, has_l2), parameters in members.items()
     ]
+    return optimizer_for(groups, phase)
+
+
+def optimizer_for(groups: list[dict[str, Any]], phase: Phase) -> torch.optim.Optimizer:
+    if "optimizer" in phase.own_code:
+        with using(phase.optimizer, "optimizer") as optimizer:
+            return optimizer(groups, lr=phase.lr)
     if phase.optimizer == "sgd":
         return torch.optim.SGD(groups, momentum=phase.momentum, fused=True)
     kind = torch.optim.AdamW if phase.optimizer == "adamw" else torch.optim.Adam
@@ -84,7 +97,7 @@ def make_optimizer(network: Network, phase: Phase) -> torch.optim.Optimizer:
     return kind(groups, betas=(phase.momentum, 0.999), amsgrad=amsgrad, fused=True)
 
 
-def start_at_rest(optimizer: torch.optim.SGD) -> None:
+def start_at_rest(optimizer: torch.optim.Optimizer) -> None:
     """Fused SGD leaves its momentum uninitialised if its first step is skipped for an overflow."""
     for group in optimizer.param_groups:
         for parameter in group["params"]:
@@ -173,7 +186,7 @@ class Trainer:
         self.contrast = Contrast(stager) if phase.contrastive else None
         if self.contrast and self.optimizer:
             self.optimizer.add_param_group(self.contrast.parameter_group(phase))
-        if precision == "float16" and isinstance(self.optimizer, torch.optim.SGD):
+        if precision == "float16" and self.optimizer and phase.optimizer == "sgd":
             start_at_rest(self.optimizer)
         self.scaler = torch.amp.GradScaler(self.device.type, enabled=precision == "float16")
         self.micro_batches = 1
@@ -225,6 +238,9 @@ class Trainer:
     def _run_pass(self, index: int, seed: int) -> float:
         random = np.random.default_rng(seed)
         torch.manual_seed(seed)
+        if self.stager.recipe.codes:  # a user's code may draw from any of them
+            seed_python(seed)
+            np.random.seed(seed)
         spans = draw_spans(self.data, self.window, self.phase, random)
         self.epochs = _epochs_in(spans, self.window)
         self.stager.train()
@@ -234,7 +250,7 @@ class Trainer:
                 features, labels = self._all_windows(spans)
                 loss = self.network.learn(features, labels, self.weights, self.phase, seed)
         else:
-            batches = split_batches(spans, self.phase.batch)
+            batches = split_batches(spans, self.network.windows_in(self.phase.batch))
             if self.contrast and self.phase.augments:  # each epoch twice, augmented differently
                 batches = [spans.repeat(2, 0) for spans in batches]
             loss = self._descend(self.optimizer, batches, index, random)
@@ -288,6 +304,8 @@ class Trainer:
                 group["lr"] = phase.lr * rate_factor(phase, progress)
             if phase.augments and not phase.frozen_encoder:
                 x = augment(x, phase, random, scaled=self.stager.recipe.view.scale != "none")
+            if "augment" in phase.own_code and not self.has_features:
+                x = own_augmentation(x.flatten(0, 1), phase.augment).unflatten(0, x.shape[:2])
             loss, state = self._gradients(optimizer, batch, x, carried.state_for(batches[step]))
             carried.keep(batches[step], state)
             total += loss

@@ -8,6 +8,7 @@ from pathlib import Path
 from somnobench.errors import InputError
 from somnobench.storage import Storage, digest, replacing
 from somnobench_models.checksums import STAGER_FOLDER, USER_CODE_FOLDER
+from somnobench_models.recipe import Recipe
 from somnobench_models.user_code import INDEX_FILE, Index, register
 
 FORMAT = 2  # of a copy with an index, whose files are in Base64; 1 holds only sources, as text
@@ -58,10 +59,13 @@ def unpack(files: Files, folder: Path) -> Path:
     return folder
 
 
-def activate(storage: Storage, code: str | None) -> None:
-    """Lets this process run a stored network. Its libraries must be those in its key."""
-    if code is None:
-        return
+def activate(storage: Storage, *codes: str | None) -> None:
+    """Lets this process run stored code. Its libraries must be those in its key."""
+    for code in filter(None, codes):
+        _activate(storage, code)
+
+
+def _activate(storage: Storage, code: str) -> None:
     copy = register(unpack(load(storage, code), storage.cache / "code" / code))
     for library, wanted in copy.index.libraries.items():
         try:
@@ -75,10 +79,14 @@ def activate(storage: Storage, code: str | None) -> None:
             )
 
 
-def restore(storage: Storage, model: str, code: str | None, folder: Path) -> None:
-    """Stores the copy that the registered model in `folder` carries, if the storage lacks it."""
-    if code is None or is_stored(storage, code):
-        return
+def restore(storage: Storage, recipe: Recipe, folder: Path) -> None:
+    """Stores the copies that the registered model in `folder` carries, where they are lacking."""
+    for code in recipe.codes:
+        if not is_stored(storage, code):
+            _restore(storage, recipe.model, code, folder)
+
+
+def _restore(storage: Storage, model: str, code: str, folder: Path) -> None:
     place = folder / STAGER_FOLDER / USER_CODE_FOLDER / code
     if place.is_dir():
         index = Index.of(place)

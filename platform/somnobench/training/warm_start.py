@@ -20,6 +20,7 @@ from somnobench.training.trainer import is_trained
 from somnobench_models.blocks.crf import CRF
 from somnobench_models.network import DirectLearner, Window
 from somnobench_models.precision import without_tf32
+from somnobench_models.recipe import Recipe
 from somnobench_models.settings import Phase
 from somnobench_models.stager import Stager
 from somnobench_models.stages import N_STAGES
@@ -118,28 +119,38 @@ def has_normalisation(stager: Stager) -> bool:
     return stager.recipe.view.standardize or bool(batch_norms(stager))
 
 
-def keeps_normalisation(freeze: Collection[str]) -> bool:
-    return ALL in freeze or NORMALISATION in freeze
+def keeps_normalisation(parts: Collection[str]) -> bool:
+    return ALL in parts or NORMALISATION in parts
 
 
-def freezes_every_weight(freeze: Collection[str]) -> bool:
-    return ALL in freeze or WEIGHTS in freeze
+def freezes_every_weight(parts: Collection[str]) -> bool:
+    return ALL in parts or WEIGHTS in parts
 
 
 def _gives_stages(module: nn.Module) -> bool:
-    layers = (each for each in module.modules() if isinstance(each, nn.Linear | nn.Conv1d))
+    layers = (
+        each for each in module.modules() if isinstance(each, nn.Linear | nn.Conv1d | nn.Conv2d)
+    )
     return any(layer.weight.shape[0] == N_STAGES for layer in layers)
+
+
+def parts_of(stager: Stager) -> tuple[str, nn.Module]:
+    """The module whose children users name, and what its names begin with in the network."""
+    name = stager.network.wrapped_module
+    return name and f"{name}.", stager.network.get_submodule(name)
 
 
 def head_of(stager: Stager) -> list[str]:
     """The network's modules that turn its last features into stages."""
     if stager.recipe.scope == "encoder":
         return ["epoch_head"]
-    children = dict(stager.network.named_children())
+    prefix, root = parts_of(stager)
+    children = dict(root.named_children())
     children.pop("epoch_head", None)
     outputs = [name for name, child in children.items() if _gives_stages(child)]
     head = [HEAD] if HEAD in children else outputs[-1:]
-    return head + [name for name, child in children.items() if isinstance(child, CRF)]
+    head += [name for name, child in children.items() if isinstance(child, CRF)]
+    return [prefix + name for name in head]
 
 
 def lies_in(name: str, modules: Collection[str]) -> bool:
@@ -148,7 +159,8 @@ def lies_in(name: str, modules: Collection[str]) -> bool:
 
 def frozen_among(stager: Stager, names: Collection[str]) -> set[str]:
     """Those of the network's parameters or modules that the recipe's `freeze` covers."""
-    modules = [name for name, _ in stager.network.named_modules() if name]
+    prefix, root = parts_of(stager)
+    modules = [name for name, _ in root.named_modules() if name]
     head = head_of(stager)
     frozen: set[str] = set()
     for part in stager.recipe.freeze:
@@ -157,7 +169,8 @@ def frozen_among(stager: Stager, names: Collection[str]) -> set[str]:
         elif part == BODY:
             frozen.update(name for name in names if not lies_in(name, head))
         elif part == HEAD or part in modules:
-            frozen.update(name for name in names if lies_in(name, head if part == HEAD else [part]))
+            within = head if part == HEAD else [prefix + part]
+            frozen.update(name for name in names if lies_in(name, within))
         elif part != NORMALISATION:
             outermost = [name for name in modules if "." not in name]
             known = dict.fromkeys([ALL, WEIGHTS, NORMALISATION, BODY, HEAD, *outermost])
@@ -191,7 +204,7 @@ def warm_start(storage: Storage, start: Start, stager: Stager, train: Nights, se
     stager.load_state_dict(carried, strict=False)
     if not keeps:
         _renew_batch_norms(stager, train, seed)
-    _freeze(stager, carried)
+    freeze(stager, carried)
 
 
 def _input_scaling(stager: Stager, mean: Tensor, deviation: Tensor) -> dict[str, Tensor]:
@@ -211,7 +224,36 @@ def _input_scaling(stager: Stager, mean: Tensor, deviation: Tensor) -> dict[str,
     }
 
 
-def _freeze(stager: Stager, carried: Collection[str]) -> None:
+def loaded_weights(
+    recipe: Recipe, channels: Sequence[str], sfreq: float, features: Sequence[str]
+) -> dict[str, Tensor]:
+    """The tensors that a user's own code loads: those of each layer that no seed changes.
+
+    Layers that merely begin at a constant or the identity, or at a few numbers such as the edges of
+    filters, are not among them.
+    """
+    states = []
+    for seed in (1, 2):
+        with torch.random.fork_rng([]):
+            torch.manual_seed(seed)
+            stager = Stager(recipe, channels, sfreq, features)
+            if torch.initial_seed() != seed:  # it seeds itself, so that all of it would count
+                return {}
+        states.append(stager.state_dict())
+    first, second = states
+    same = {name: value for name, value in first.items() if torch.equal(value, second[name])}
+    varied = [name for name, _ in stager.named_parameters() if name in same and _varies(same[name])]
+    if not any(same[name].squeeze().ndim > 1 for name in varied):
+        return {}
+    layers = {name.rpartition(".")[0] for name in varied}
+    return {name: value for name, value in same.items() if name.rpartition(".")[0] in layers}
+
+
+def _varies(values: Tensor) -> bool:
+    return len(values.flatten()[:1000].unique()) > 2
+
+
+def freeze(stager: Stager, carried: Collection[str]) -> None:
     """Weights that were not carried over are random, and so are trained wherever they lie."""
     parameters = dict(stager.network.named_parameters())
     for name in frozen_among(stager, parameters):
@@ -242,8 +284,9 @@ def _renew_batch_norms(stager: Stager, train: Nights, seed: int) -> None:
     spans = spans[: max(2, RENEWAL_EPOCHS // length)]
 
     stager.eval()
+    size = stager.network.windows_in(phase.batch)
     momenta = [norm.momentum for norm in norms]
-    for count, spans_of_batch in enumerate(split_batches(spans, max(2, phase.batch)), 1):
+    for count, spans_of_batch in enumerate(split_batches(spans, max(2, size)), 1):
         for norm in norms:
             norm.train()
             norm.momentum = 1 / count  # a plain mean, in which the old statistics have no part
@@ -261,11 +304,11 @@ def _renew_batch_norms(stager: Stager, train: Nights, seed: int) -> None:
 
 def as_frozen(stager: Stager, phase: Phase) -> Phase | None:
     """The phase as `freeze` leaves it, or None if that leaves it nothing to train."""
-    freeze = stager.recipe.freeze
-    if not freeze:
+    parts = stager.recipe.freeze
+    if not parts:
         return phase
     if isinstance(stager.network, DirectLearner):
-        return None if freezes_every_weight(freeze) else phase
+        return None if freezes_every_weight(parts) else phase
     free = [name for name, value in stager.network.named_parameters() if value.requires_grad]
     if not any(is_trained(name, phase) for name in free):
         return None

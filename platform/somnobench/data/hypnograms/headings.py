@@ -102,8 +102,14 @@ def names_model(name: str) -> bool:
     return any(re.fullmatch(f"({_BY_MODEL})(sleep)?", word) for word in words)
 
 
-def scored_by_model(path: Path, name: str, sign: str) -> InputError:
-    return InputError(
+class ScoredByModel(InputError):
+    column = ""  # that holds its stages
+
+
+def scored_by_model(path: Path, name: str, sign: str) -> ScoredByModel:
+    error = ScoredByModel(
         f"{path}: {name!r} holds a model's stages, to judge by {sign}, and no scorer's were "
         f"found. To use them all the same, name them with --stage-column {name!r}."
     )
+    error.column = name
+    return error

@@ -161,7 +161,7 @@ def same_stem(signals: Sequence[Path], files: Iterable[Path]) -> dict[Path, list
         # night.2.txt belongs to night.2.edf rather than to night.edf.
         ends = [found.start() for found in _STEM_END.finditer(name)]
         owners = [(file.parent, name[:end]) for end in ends if (file.parent, name[:end]) in stems]
-        if owners and _could_be_hypnogram(file) and not is_prediction(file):
+        if owners and could_be_hypnogram(file) and not is_prediction(file):
             owned[owners[-1]].append(file)
     found = {}
     for signal in signals:
@@ -172,7 +172,7 @@ def same_stem(signals: Sequence[Path], files: Iterable[Path]) -> dict[Path, list
     return found
 
 
-def _could_be_hypnogram(file: Path) -> bool:
+def could_be_hypnogram(file: Path) -> bool:
     if holds_only_annotations(file):
         return True
     is_other_format = file.suffix.lower() in READERS and not is_edf(file)
@@ -184,7 +184,7 @@ def _loose_files(folder: Folder, taken: set[Path]) -> list[Path]:
         file
         for file in folder.files
         if file not in taken
-        and _could_be_hypnogram(file)
+        and could_be_hypnogram(file)
         and not _PART_OF_RECORDING.fullmatch(file.suffix.lower())
         and not re.match(
             r"(?i)readme|licen[cs]e|records$|participants\.|.*manifest|.*_description\.", file.name

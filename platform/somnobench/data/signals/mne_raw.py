@@ -30,9 +30,10 @@ _TRIGGER = re.compile(r"(Stimulus/|Response/)?[SR][ \d]{2}\d")  # "S  2" is no s
 @dataclass(frozen=True, kw_only=True)
 class MneHeader(Header):
     notes: tuple[Annotation, ...]
+    held: "mne.io.BaseRaw | None" = None  # a recording that is in memory, and has no file
 
     def read(self, signal: Signal) -> Samples:
-        with _opened(self.path) as raw:
+        with _opened(self.path, self.held) as raw:
             return Samples.of(raw.get_data(picks=[signal.index])[0])
 
     def annotations(self) -> list[Annotation]:
@@ -54,7 +55,10 @@ def _check_fif(path: Path) -> None:
 
 
 @contextmanager
-def _opened(path: Path) -> Iterator["mne.io.BaseRaw"]:
+def _opened(path: Path, held: "mne.io.BaseRaw | None" = None) -> Iterator["mne.io.BaseRaw"]:
+    if held is not None:
+        yield held
+        return
     with reading(path, FORMS[path.suffix.lower()]), MNE_LOCK, mne.use_log_level("error"):
         if path.suffix.lower() == ".fif":
             _check_fif(path)
@@ -89,8 +93,9 @@ def _annotations(raw: "mne.io.BaseRaw") -> list[Annotation]:
     ]
 
 
-def read_header(path: Path) -> MneHeader:
-    with _opened(path) as raw:
+def read_header(path: Path, held: "mne.io.BaseRaw | None" = None) -> MneHeader:
+    """Of the file or, if `held` is given, of that recording, which messages then call `path`."""
+    with _opened(path, held) as raw:
         rate = exact_rate(path, raw.info["sfreq"])
         seconds = float(int(raw.n_times) / rate)
         kinds = raw.get_channel_types()
@@ -103,7 +108,7 @@ def read_header(path: Path) -> MneHeader:
         start = raw.info["meas_date"]
         if start:
             start = start.replace(tzinfo=None) + timedelta(seconds=raw.first_time)
-        parts = [Path(file) for file in raw.filenames]
+        parts = [Path(file) for file in raw.filenames if file]
 
     remarks = []
     if any(_JOIN.fullmatch(text) and 1 < onset < seconds - 1 for onset, _, text in notes):
@@ -125,4 +130,5 @@ def read_header(path: Path) -> MneHeader:
         parts=tuple(parts),
         remarks=tuple(remarks),
         notes=tuple(notes),
+        held=held,
     )
