@@ -57,7 +57,16 @@ def _of_benchmark(runs: pd.DataFrame, studies: Sequence[StudyTables]) -> Answer:
             findings += _ablation(study.differences)
         elif study.kind == "adapt" and study.name in set(runs["study"]):
             findings = [*study.verdicts, *findings]
-    heading = "The only run" if len(rows) == 1 else f"Best of {len(rows):,} runs"
+    for study in studies:
+        for name, row in zip(run_names(rows)[1:], rows[1:], strict=True):
+            if (row["study"], row["entry"]) == (
+                study.name,
+                study.tested,
+            ) and study.kind != "search":
+                findings.append(
+                    f"The winner of {study.name}, which promote takes, is {name}. {study.why}"
+                )
+    heading = "The only run" if len(rows) == 1 else f"Highest score of {len(rows):,} runs"
     return Answer(
         heading=f"{heading} on {rows[0]['dataset']}",
         name=run_names(rows)[0],
@@ -91,13 +100,17 @@ def _of_search(study: StudyTables, board: pd.DataFrame) -> Answer | None:
         return None
 
     rivals = board[board["benchmark"] == scores[-1]["benchmark"]]
-    findings = list(study.verdicts)
+    is_deleted = study.tested is not None and tested.empty
+    findings = [] if is_deleted else list(study.verdicts)
     if scores[0]["protocol"] == "nested":
         findings.append(_NESTED)
     findings += _standing(scores[-1], rivals.to_dict("records"))
+    if scores[-1]["rank"] > 1 and study.why:
+        findings.append(study.why)
     warnings = caveats.of_board(scores[:1])
     if tested.empty:
-        warnings.insert(0, "It has no test score.")
+        lack = "Its test run was deleted in MLflow." if is_deleted else "It has no test score."
+        warnings.insert(0, lack)
     standing = "Winner" if study.chosen or study.tested else "Best so far"
     trials = plural(len(study.trials), "trial")
     return Answer(

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from html import escape
+from textwrap import wrap
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from somnobench_dashboards.wording import STAGES, printable, score
 
 _MOST_NAMED = 40  # subjects; more names than this would overlap
 _LONGEST_NAME = 36
+_NOTE_LETTERS = 100  # in a line
 
 
 class Interval(NamedTuple):
@@ -100,7 +102,9 @@ def _ticks(low: float, high: float) -> np.ndarray:
     return np.arange(first, last + 1) * step
 
 
-def intervals_svg(rows: Sequence[Interval], title: str, provenance: str, zero: bool) -> bytes:
+def intervals_svg(
+    rows: Sequence[Interval], title: str, provenance: str, zero: bool, notes: Sequence[str] = ()
+) -> bytes:
     """A forest plot. `zero` marks the line of no difference."""
     ends = [end for row in rows for end in (row.value, row.low, row.high)]
     if zero:
@@ -125,4 +129,7 @@ def intervals_svg(rows: Sequence[Interval], title: str, provenance: str, zero: b
             line = f"M{place(row.low):.1f} {y}H{place(row.high):.1f}"
             parts.append(f'<path d="{line}" stroke="{BLUE}" stroke-width="2"/>')
         parts.append(f'<circle cx="{place(row.value):.1f}" cy="{y}" r="4" fill="{BLUE}"/>')
-    return _svg(bottom + 32, title, provenance, parts)
+    lines = wrap(" ".join(notes), _NOTE_LETTERS)
+    for index, line in enumerate(lines):
+        parts.append(_text(20, bottom + 44 + 15 * index, line, "start", MUTED, 'font-size="11"'))
+    return _svg(bottom + 38 + 15 * len(lines), title, provenance, parts)

@@ -50,13 +50,11 @@ def of_differences(rows: Sequence[Row]) -> list[str]:
     return difference_notes(rows)
 
 
-def of_board(rows: Sequence[Row]) -> list[str]:
-    """The caveats of leaderboard rows that are of one benchmark, best first."""
+def of_scores(rows: Sequence[Row]) -> list[str]:
+    """What the scores of one benchmark's rows must not be shown without."""
     first = rows[0]
     named = list(zip(run_names(rows), rows, strict=True))
-    roles = {row["role"] for row in rows}
-    protocols = {row["protocol"] for row in rows}
-    notes = ranking_notes(rows)
+    notes = []
     if first["too_few_subjects"]:
         notes.append(too_few(first["split"], first["subjects"]))
     if first["split"] != "test":
@@ -71,7 +69,15 @@ def of_board(rows: Sequence[Row]) -> list[str]:
         notes.append(f"{listing(loading)}: {PRETRAINED}")
     if external := [name for name, row in named if row["role"] == "external"]:
         notes.append(f"{listing(external)}: {EXTERNAL}")
-    if times := first["times_scored"]:
+    return notes
+
+
+def of_board(rows: Sequence[Row]) -> list[str]:
+    """The caveats of leaderboard rows that are of one benchmark, best first."""
+    roles = {row["role"] for row in rows}
+    protocols = {row["protocol"] for row in rows}
+    notes = ranking_notes(rows) + of_scores(rows)
+    if times := rows[0]["times_scored"]:
         notes.append(f"The locked subjects have been scored {plural(times, 'time')}.")
     if "floor" in roles:
         notes.append(_FLOOR)
@@ -79,6 +85,6 @@ def of_board(rows: Sequence[Row]) -> list[str]:
         notes.append(_ENSEMBLE)
     if "nested" in protocols and len(protocols) > 1:
         notes.append(_NESTED)
-    if old := [name for name, row in named if row["outdated"]]:
+    if old := [name for name, row in zip(run_names(rows), rows, strict=True) if row["outdated"]]:
         notes.append(outdated(old))
     return notes

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from somnobench_dashboards import verdicts, wording
+from somnobench_dashboards import caveats, verdicts, wording
 from somnobench_dashboards.figure import (
     ZERO_LINE,
     Figure,
@@ -82,12 +82,15 @@ def ranking(runs: pd.DataFrame) -> Figure:
     across = f"{capital(first['split'])} {LABELS[metric]}"
     if not first["too_few_subjects"]:
         across += ", with 95% CI"
+    # Without intervals, a narrow axis would make any gap look large.
+    scale = {"range": [min(0, scores.min() - 0.05), 1.03]} if first["too_few_subjects"] else {}
     cut = len(runs) > len(top)
     return Figure(
         title=f"The first {len(top)} of {len(runs):,} runs" if cut else "The ranking",
         provenance=wording.provenance_of(first),
         data=_dots_with_whiskers(scores, intervals, hover, groups),
-        layout={"xaxis": axis(across), "yaxis": named_rows(names)},
+        layout={"xaxis": axis(across, **scale), "yaxis": named_rows(names)},
+        caveats=caveats.of_scores(rows),
         height=max(240, rows_height(len(top))),
     )
 

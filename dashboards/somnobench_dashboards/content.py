@@ -53,6 +53,7 @@ class StudyTables:
     command: str
     chosen: str | None = None  # of a search: the entry that won on validation scores
     tested: str | None = None  # and the entry that holds the winner's test score
+    why: str = ""  # the winner was chosen
     protocol: str = ""
     outdated: str | None = None  # what to say, if a model was corrected since
     # The columns of `trials` that the Pareto front trades the score for.

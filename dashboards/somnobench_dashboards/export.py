@@ -10,20 +10,8 @@ from typing import Any, Literal, NamedTuple
 
 import pandas as pd
 
+from somnobench_dashboards.latex import Cells, latex_table
 from somnobench_dashboards.wording import printable
-
-_LATEX = {
-    **{c: f"\\{c}" for c in "&%$#_{}"},
-    **{c: f"{{{c}}}" for c in "[]*"},  # `\\` would take [ and * as its own
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "|": r"\textbar{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "`": r"\textasciigrave{}",
-    '"': r"\texttt{\char34}",
-}
 
 
 class Column(NamedTuple):
@@ -36,10 +24,6 @@ class Column(NamedTuple):
 
 def number(heading: str, key: str, show: Callable[[Any], str], in_print: bool = True) -> Column:
     return Column(heading, key, show, "number", in_print)
-
-
-def latex_text(text: str) -> str:
-    return re.sub("-(?=-)", "-{}", "".join(_LATEX.get(c, c) for c in printable(text)))
 
 
 def markdown_text(text: str) -> str:
@@ -99,28 +83,14 @@ class Table:
         return to_csv(self.frame if self.exported is None else self.exported)
 
     def latex(self) -> str:
-        def cell(column: Column, row: dict[str, Any]) -> str:
-            text = latex_text(column.show(row[column.key]))
-            return text if column.kind == "text" else text.replace("-", "$-$")
-
-        columns = [column for column in self.columns if column.in_print]
-        caption = " ".join([f"{self.provenance}: {self.title}.", *self.notes])
-        alignment = "".join("l" if column.kind == "text" else "r" for column in columns)
-        lines = [
-            r"% Needs \usepackage{booktabs}",
-            r"\begin{table*}",
-            r"\centering\footnotesize\setlength{\tabcolsep}{3pt}",
-            rf"\caption{{{latex_text(caption)}}}",
-            rf"\begin{{tabular}}{{{alignment}}}",
-            r"\toprule",
-            " & ".join(latex_text(column.heading) for column in columns) + r" \\",
-            r"\midrule",
-            *(" & ".join(cell(column, row) for column in columns) + r" \\" for row in self.rows),
-            r"\bottomrule",
-            r"\end{tabular}",
-            r"\end{table*}",
+        columns = [
+            Cells(
+                each.heading, [each.show(row[each.key]) for row in self.rows], each.kind == "text"
+            )
+            for each in self.columns
+            if each.in_print
         ]
-        return "\n".join(lines) + "\n"
+        return latex_table(" ".join([f"{self.provenance}: {self.title}.", *self.notes]), columns)
 
     def markdown(self) -> str:
         lines = [

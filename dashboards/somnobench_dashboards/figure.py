@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from html import escape
+from textwrap import wrap
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from somnobench_dashboards.wording import printable
 
 Spec = dict[str, Any]
 ZERO_LINE = {"zeroline": True, "zerolinecolor": INK, "zerolinewidth": 1}
+_NOTE_LETTERS = 110  # in a line of an exported figure
 _AXIS = {
     "gridcolor": GRID,
     "linecolor": GREY,
@@ -48,13 +50,16 @@ class Figure:
     height: int = 320
     note: str = ""
     wide: bool = False
+    caveats: Sequence[str] = ()  # that the page gives elsewhere
 
     def spec(self) -> Spec:
-        """With a heading for an exported copy, which leaves the page's caption behind."""
+        """With a heading and notes for an exported copy, which leaves the page's caption behind."""
         subtitle = f'<span style="font-size:12px">{label(self.provenance)}</span>'
         heading = f"<b>{label(self.title)}</b><br>{subtitle}"
         layout = self.layout | {"height": self.height}
-        return plain({"data": self.data, "layout": layout, "heading": heading}, digits=6)
+        notes = [label(line) for line in wrap(" ".join([self.note, *self.caveats]), _NOTE_LETTERS)]
+        spec = {"data": self.data, "layout": layout, "heading": heading, "notes": notes}
+        return plain(spec, digits=6)
 
 
 def label(text: object, most: int = 200) -> str:

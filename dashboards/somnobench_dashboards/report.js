@@ -20,11 +20,19 @@
   addEventListener("beforeprint", () => plots.filter((plot) => plot.offsetParent && !plot.data).forEach(draw));
 
   async function svgOf(figure) {
-    const { data, layout, heading } = structuredClone(itemOf(figure));
+    const { data, layout, heading, notes } = structuredClone(itemOf(figure));
     const title = { text: heading, x: 0, y: 1, xanchor: "left", yanchor: "top", pad: { t: 24, l: 10 }, font: { size: 14 } };
     const size = { width: Math.max(figure.querySelector(".plot").clientWidth, 720), height: layout.height + 80 };
     const titled = { ...layout, template, title, margin: { t: 90 } };
-    return Plotly.toImage({ data, layout: titled }, { format: "svg", imageDataOnly: true, ...size });
+    const text = await Plotly.toImage({ data, layout: titled }, { format: "svg", imageDataOnly: true, ...size });
+    const svg = new DOMParser().parseFromString(text, "image/svg+xml").documentElement;
+    const height = size.height + (notes.length && 12 + 15 * notes.length);
+    const lines = notes.map((line, index) => `<text x="10" y="${size.height + 15 * (index + 1)}">${line}</text>`);
+    svg.insertAdjacentHTML("afterbegin", `<rect width="100%" height="100%" fill="white"/>`);
+    svg.insertAdjacentHTML("beforeend", `<g font-family="Helvetica, Arial, sans-serif" font-size="11">${lines.join("")}</g>`);
+    svg.setAttribute("height", height);
+    svg.setAttribute("viewBox", `0 0 ${size.width} ${height}`);
+    return new XMLSerializer().serializeToString(svg);
   }
 
   on("click", "[data-export]", async (button) => {

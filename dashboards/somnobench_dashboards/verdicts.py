@@ -153,9 +153,9 @@ def effort(to_settle: Row | None, subjects: int) -> str:
     return f"{seeds} and {rounded:,} subjects"
 
 
-def settling(to_settle: Row, subjects: int, what: str = "it") -> str:
+def settling(to_settle: Row, subjects: int) -> str:
     gap, needed = to_settle["gap"], effort(to_settle, subjects)
-    return f"To settle {what}, a true gap of {gap:.3f} would take about {needed} to show."
+    return f"To settle it, a true gap of {gap:.3f} would take about {needed} to show."
 
 
 def against(pair: Row, other: str) -> str:
@@ -191,14 +191,14 @@ def scope_note(rows: Sequence[Row], names: Sequence[str] = ()) -> str:
 
 
 def ranking_notes(rows: Sequence[Row]) -> list[str]:
-    """For the rows of one leaderboard: the verdicts' scope, and what would settle the first."""
+    """For the rows of one leaderboard: the verdicts' scope.
+
+    What would settle a pair is left to `compare` and to ablations. Here it would be another figure,
+    since it allows for all pairs of rows.
+    """
     if len(rows) < 2 or rows[0]["too_few_subjects"]:
         return []
-    notes = [scope_note(rows[1:], run_names(rows)[1:])]
-    if row := next((row for row in rows if row["to_settle"]), None):
-        which = f"rank {row['rank']} against the best"
-        notes.append(settling(row["to_settle"], row["subjects"], which))
-    return notes
+    return [scope_note(rows[1:], run_names(rows)[1:])]
 
 
 def difference_notes(rows: Sequence[Row]) -> list[str]:

@@ -159,6 +159,12 @@ def provenance_of(row: Row) -> str:
     return provenance(row["split"], row["dataset"], row["simulated"], row["protocol"])
 
 
+def only_stages(scores: Row) -> str:
+    """Those that the scored subjects have, if they lack any; or else nothing."""
+    present = [stage for stage in STAGES if not math.isnan(scores[f"f1_{stage}"])]
+    return listing(present) if len(present) < len(STAGES) else ""
+
+
 def absent_stages(scores: Row) -> str:
     """The caveat for scores whose subjects lack a stage, or nothing."""
     absent = " or ".join(stage for stage in STAGES if math.isnan(scores[f"f1_{stage}"]))

@@ -127,6 +127,22 @@ class Recipe(Settings):
             data["config"] = {key: self.config[key] for key in keyed["config"]}
         return data
 
+    def brief(self) -> dict[str, Any]:
+        """As a recipe file has it: only what differs from the model's own recipe at this size.
+
+        All of it, where that could not say the same: for other phases, or an earlier edition.
+        """
+        data = self.model_dump(mode="json")
+        usual = published_recipe(self.model, self.code)
+        if self.size != usual.size and self.size not in usual.architecture.sizes:
+            return data
+        usual = usual.changed({"size": self.size})
+        if list(usual.phases) != list(self.phases) or usual.edition != self.edition:
+            return data
+        named = {"model": self.model, "code": self.code, "size": self.size}
+        kept = {key: value for key, value in named.items() if value not in (None, PUBLISHED)}
+        return kept | _differing(data, usual.model_dump(mode="json"))
+
     def settings(self) -> dict[str, Any]:
         """Every setting under its full key, such as "config.width" or "phases.main.lr"."""
         data = self.model_dump(mode="json")
@@ -262,6 +278,18 @@ def _without_idle(
         for key, value in values.items()
         if key in always or key not in defaults or value != defaults[key]
     }
+
+
+def _differing(values: dict[str, Any], usual: dict[str, Any]) -> dict[str, Any]:
+    return {
+        key: _differing(value, usual[key]) if _have_same_keys(value, usual.get(key)) else value
+        for key, value in values.items()
+        if value != usual.get(key)
+    }
+
+
+def _have_same_keys(one: object, other: object) -> bool:
+    return isinstance(one, dict) and isinstance(other, dict) and one.keys() == other.keys()
 
 
 def _put(data: dict[str, Any], full_key: str, value: Any) -> None:

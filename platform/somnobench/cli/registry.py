@@ -36,7 +36,7 @@ _METRICS = ("macro_f1", "kappa", "accuracy")
 
 
 def _print_close_runs(done: "Promotion", mark: str) -> None:
-    if "macro_f1" not in done.contenders:  # none had validation subjects
+    if "macro_f1" not in done.contenders or len(done.contenders) < 2:  # nothing was weighed
         return
     rows = []
     for row in done.contenders.to_dict("records"):
@@ -45,10 +45,7 @@ def _print_close_runs(done: "Promotion", mark: str) -> None:
     headings = ["", "version", "run", *(LABELS[name] for name in _METRICS), "benchmark"]
     title = f"\nValidation scores, which decide the alias{mark}"
     print_table(headings, rows, title, drop=["run"], elsewhere="`somnobench registry`")
-    say(
-        "Those scores served selection, and may rest on few subjects and stages. "
-        "Quote the ones below."
-    )
+    say("Those scores served selection, and may rest on few subjects and stages.\n")
 
 
 def _quoted(done: "Promotion") -> str:
@@ -65,6 +62,8 @@ def _print_promotion(done: "Promotion") -> None:
     _print_close_runs(done, mark)
     say(done.estimate + mark)
     say(_quoted(done))
+    if done.split == "validation":
+        say("It has no test score to quote. For one, `bench` its run on other subjects.")
     say(
         f"Version {done.version} of {done.name} is registered, "
         "and reproduces its final fit when loaded afresh."

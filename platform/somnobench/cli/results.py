@@ -72,6 +72,9 @@ def leaderboard(
         _print_outdated(list(table.loc[table["outdated"], "study"].unique()), workspace)
         if study:
             print_differences(somnobench.differences(study, workspace=workspace))
+            if table["settings"].map(bool).any():  # a search
+                found = somnobench.insights(study, workspace=workspace)
+                tables.print_insights(found, pareto=False, simulated=table["simulated"].any())
         for scores in published_for(somnobench.Workspace(workspace).storage, table):
             print_published(scores)
 

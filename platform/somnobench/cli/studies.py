@@ -45,11 +45,6 @@ if TYPE_CHECKING:
     from somnobench_dashboards.reproduction import Reproduction
 
 
-_WARNING = "Warning: "
-_BEST_TRIAL = "The best single trial"
-_MOST_TRIALS_SHOWN = 10
-
-
 app = Typer()
 MODEL_HELP = "A name, a recipe file, a run id, a study, or your own FILE.py:NAME."
 
@@ -67,64 +62,51 @@ def warn_of_faults(status: "Status") -> None:
         warn(f"{device} was set aside: {cause}")
 
 
-def _answer(home: "Workspace", study: str) -> str:
-    from somnobench.records.run import load_runs
-    from somnobench.records.study import load_study
-    from somnobench.results.answer import study_answer
-
-    return study_answer(load_study(home.storage, study), load_runs(home.storage, study))
-
-
-def _print_tables(result: "StudyResult", kind: str, home: "Workspace", pareto: bool) -> None:
+def _print_tables(result: "StudyResult", kind: str, home: "Workspace") -> None:
     board = result.leaderboard
     found = somnobench.insights(result.name, workspace=home)
     differences = somnobench.differences(result.name, workspace=home) if kind == "ablate" else None
     if differences is not None and len(differences):
         print_differences(differences)
     elif len(board) and not len(found.learning_curve):
-        print_leaderboard(board, most=_MOST_TRIALS_SHOWN if kind == "search" else None)
-    print_insights(found, pareto, simulated=bool(len(board) and board["simulated"].any()))
+        print_leaderboard(board)
+    print_insights(found, pareto=False, simulated=bool(len(board) and board["simulated"].any()))
 
 
-def print_study(result: "StudyResult", home: "Workspace", pareto: bool = False) -> "Status":
+def print_study(result: "StudyResult", home: "Workspace") -> "Status":
+    from somnobench.cli.search_summary import print_search
+    from somnobench.records.run import load_runs
+    from somnobench.records.study import load_study
+    from somnobench.results.answer import study_answer
+    from somnobench.results.compare import deleted_in_mlflow
+
     status = somnobench.status(result.name, workspace=home)
     warn_of_faults(status)
-    say(f"\n{_answer(home, result.name)}")
-    for sentence in result.summary:
-        if sentence.startswith(_WARNING):  # the others are in the answer or the table
-            say(sentence)
-    _print_tables(result, status.kind, home, pareto)
+    study, runs = load_study(home.storage, result.name), load_runs(home.storage, result.name)
+    say(f"\n{study_answer(study, runs, deleted=deleted_in_mlflow(home, study.name))}")
+    if study.kind == "search":
+        print_search(result, study, runs, home)
+    else:
+        _print_tables(result, status.kind, home)
     counts = [f"{plural(status.finished, status.unit)} finished"]
     if status.kind == "search":
         counts.append(f"{status.pruned} pruned")
-    say(f"\n{result.name}: {', '.join(counts)}, {status.failed} failed.")
-    if status.reused:
-        say(f"Reused {plural(status.reused, 'stored fit')}.")
-    if result.recipe_file:
-        for sentence in result.summary:
-            if sentence.startswith(_BEST_TRIAL):
-                say(sentence)
-        say(f"Its recipe: {result.recipe_file}")
-        say(f"Its layers and settings: somnobench show {shlex.quote(result.name)}")
+    reused = f" Reused {plural(status.reused, 'stored fit')}." if status.reused else ""
+    say(f"\n{result.name}: {', '.join(counts)}, {status.failed} failed.{reused}")
+    if study.kind == "search":
+        say(f"All trials, what mattered: somnobench leaderboard --study {shlex.quote(study.name)}")
     return status
 
 
-def _has_deleted_runs(home: "Workspace", study: str) -> bool:
-    from somnobench.tracking.runs import deleted_runs
-
-    try:
-        return bool(deleted_runs(home, study))
-    except InputError:  # MLflow is away
-        return False
-
-
 def finish(result: "StudyResult", options: dict[str, Any]) -> None:
+    from somnobench.results.compare import deleted_in_mlflow
+
     if result.preview:
         return say(result.preview)
     home = somnobench.Workspace(options["workspace"])
-    winner = print_study(result, home, pareto=bool(options.get("minimize"))).winner
+    winner = print_study(result, home).winner
     board = result.leaderboard
-    if board.empty and _has_deleted_runs(home, result.name):
+    if board.empty and deleted_in_mlflow(home, result.name):
         raise InputError(f"The study {result.name!r} has no result left in MLflow.")
     if board.empty or winner not in {None, *board["entry"]}:
         return  # its run was deleted or MLflow is away, and a warning has said which

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from somnobench.cli.output import print_table, say, say_dropped
 from somnobench_dashboards import caveats, verdicts, wording
-from somnobench_dashboards.wording import Row, count, plural
+from somnobench_dashboards.wording import Row, count
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 LABELS = wording.LABELS | {"macro_gmean": "G-mean"}
 _TUNED = "! was tuned on subjects that it is tested on here, which flatters it."
+_MOST_VARIED = 10  # trials whose settings are listed
 _SIMULATED = " (SIMULATED data)"
 
 Cells = dict[str, object]  # one row of a table, by heading
@@ -96,17 +97,15 @@ def _print_varied(trials: Sequence[Row]) -> None:
     say()
 
 
-def print_leaderboard(table: "pd.DataFrame", most: int | None = None) -> None:
-    """Of each benchmark, the first `most` rows. The floor and ensembles always show."""
+def print_leaderboard(table: "pd.DataFrame") -> None:
     several_studies = table["study"].nunique() > 1
     dropped = []
     for key, group in table.groupby("benchmark", sort=False):
         rows = _rows(group)
-        shown = [row for row in rows if most is None or row["rank"] <= most or row["role"]]
         first = rows[0]
         data = first["dataset"] + (_SIMULATED if first["simulated"] else "")
         title = f"{first['split'].capitalize()} scores on {data}: {wording.board_description(rows)}"
-        cells = [_leaderboard_cells(row, several_studies) for row in shown]
+        cells = [_leaderboard_cells(row, several_studies) for row in rows]
         others = [label for name, label in wording.LABELS.items() if name != first["metric"]]
         dropped += _print_cells(
             cells,
@@ -115,10 +114,8 @@ def print_leaderboard(table: "pd.DataFrame", most: int | None = None) -> None:
             drop=["params", *reversed(others), "seed SD", "study"],
             elsewhere=None,
         )
-        _print_varied([row for row in shown if row["settings"]])
-        if len(shown) < len(rows):
-            say(f"{plural(len(rows) - len(shown), 'more row')}: see `somnobench leaderboard`.")
-        for note in verdicts.rank_legend(shown) + caveats.of_board(shown):
+        _print_varied([row for row in rows if row["settings"]][:_MOST_VARIED])
+        for note in verdicts.rank_legend(rows) + caveats.of_board(rows):
             say(note)
     say_dropped(list(dict.fromkeys(dropped)), "`somnobench leaderboard --json`")
 
@@ -167,7 +164,7 @@ def print_differences(table: "pd.DataFrame") -> None:
         say(note)
 
 
-def _print_pareto(front: "pd.DataFrame", mark: str) -> None:
+def print_pareto(front: "pd.DataFrame", mark: str) -> None:
     cells: list[Cells] = [
         {
             "trial": row.entry,
@@ -231,7 +228,7 @@ def _print_audit(audit: "pd.DataFrame", mark: str) -> None:
 def print_insights(found: "Insights", pareto: bool, simulated: bool) -> None:
     mark = _SIMULATED if simulated else ""
     if pareto and len(found.pareto):
-        _print_pareto(found.pareto, mark)
+        print_pareto(found.pareto, mark)
     if len(found.importance):
         _print_importance(found, mark)
     elif found.importance_withheld:

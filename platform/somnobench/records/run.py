@@ -18,6 +18,7 @@ from somnobench_models.versions import results_version, todays_edition
 # The key of `Run.cost` for each objective of --minimize.
 COST_COLUMNS = {"parameters": "parameters", "operations": "operations", "latency": "latency_ms"}
 State = Literal["waiting", "running", "finished", "pruned", "failed"]
+Source = Literal["published", "start", "portfolio", "sampler"]  # of a candidate
 Role = Literal["", "floor", "ensemble", "external"]  # the last: stages that were made elsewhere
 
 
@@ -87,6 +88,7 @@ class Sample(BaseModel):
     number: int
     params: dict[str, Any]
     distributions: dict[str, str]
+    source: Source | None = None  # None where that was not recorded
     attributes: dict[str, Any] = {}
     values: list[float] | None = None
     rejected: int = 0  # samples that were over a limit or invalid, and were drawn again

@@ -19,6 +19,7 @@ from somnobench_models.stages import STAGES
 FORMAT = 2  # 1 has no models of tables, and no ensembles
 DATA_FILE = "card.json"
 TEXT_FILE = "MODEL_CARD.md"
+_LEFT_OUT = f"What is left out is the model's default. `{DATA_FILE}` has every value."
 
 
 class CardMember(BaseModel):
@@ -103,11 +104,12 @@ class Card(BaseModel):
         """The keys of the fits whose weights the model holds."""
         return [member.fit for member in self.members] or [self.fit]
 
-    def text(self) -> str:
-        """The card as Markdown. Its recipes come last."""
+    def text(self, uri: str | None = None) -> str:
+        """The card as Markdown; without a `uri`, for the model's own folder. Recipes come last."""
         paragraphs = [
             *self._origin(),
             *self._scores(),
+            *self._use(uri),
             *self._limits(),
             *self._lineage(),
             *self._members(),
@@ -151,6 +153,27 @@ class Card(BaseModel):
             rows.append([name, f"{value:.3f}", interval])
         headings = ["metric", "value", "95% interval over subjects"]
         return ["## Scores", estimate, _table(headings, rows)]
+
+    def _use(self, uri: str | None) -> list[str]:
+        where = "MLflow needs `MLFLOW_TRACKING_URI`, by default `sqlite:///workspace/mlflow.db`."
+        if uri is None:
+            uri, where = "./MODEL", "`./MODEL` is the folder of this card, or `models:/NAME@ALIAS`."
+        file = "night.csv.gz" if self.features else "night.edf"
+        night = 'pandas.read_csv("night.csv.gz")' if self.features else "night"
+        commands = [
+            f"somnobench predict {uri} {file} -o stages.csv",
+            f"mlflow models serve -m {uri} --env-manager local --port 5001",
+        ]
+        python = [
+            "import mlflow.pyfunc" + (", pandas" if self.features else ""),
+            f'model = mlflow.pyfunc.load_model("{uri}")',
+            f"stages = model.predict({night})" + ("" if self.features else "  # see Input"),
+        ]
+        blocks = [
+            "\n".join([f"```{kind}", *lines, "```"])
+            for kind, lines in (("sh", commands), ("python", python))
+        ]
+        return ["## Use", where, *blocks]
 
     def _limits(self) -> list[str]:
         limits = [
@@ -232,8 +255,8 @@ class Card(BaseModel):
 
     def _recipes(self) -> list[str]:
         if not self.members:
-            return ["## Recipe", _yaml(self.recipe)]
-        paragraphs = ["## Recipes"]
+            return ["## Recipe", _LEFT_OUT, _yaml(self.recipe)]
+        paragraphs = ["## Recipes", _LEFT_OUT]
         for member in self.members:
             paragraphs += [f"### {member.run}", _yaml(member.recipe)]
         return paragraphs
@@ -250,7 +273,10 @@ def _cost(cost: dict[str, float]) -> list[str]:
 
 
 def _yaml(recipe: dict[str, Any]) -> str:
-    return f"```yaml\n{yaml.safe_dump(recipe, sort_keys=False)}```"
+    from somnobench_models.recipe import Recipe  # which brings torch
+
+    text = yaml.safe_dump(Recipe(**recipe).brief(), sort_keys=False, default_flow_style=None)
+    return f"```yaml\n{text}```"
 
 
 def read_card(folder: Path, uri: str) -> Card:

@@ -261,8 +261,13 @@ def _signature(card: Card) -> "ModelSignature":
         options.append(types.ParamSpec("channels", "string", [], shape=(-1,)))
     params = types.ParamSchema(options)
     if card.features:
-        # With a schema of columns, MLflow would refuse an array, and a column of whole numbers.
-        return mlflow.models.ModelSignature(outputs=outputs, params=params)
+        if card.any_channel:  # MLflow would drop the columns of any channel that it is not told
+            return mlflow.models.ModelSignature(outputs=outputs, params=params)
+        # An array's columns come as 0, 1, ..., of which MLflow takes 0 only in first place. With a
+        # type, it would refuse a column of whole numbers.
+        names = [0, *card.features, *range(1, len(card.features))]
+        specs = [types.ColSpec(types.schema.AnyType(), name, required=False) for name in names]
+        return mlflow.models.ModelSignature(types.Schema(specs), outputs, params)
     channels = -1 if card.any_channel else len(card.channels)
     shape = (-1, channels, round(EPOCH_SECONDS * card.sfreq))
     inputs = types.Schema([types.TensorSpec(np.dtype("float32"), shape)])

@@ -38,7 +38,7 @@ from somnobench.registry.versions import (
 )
 from somnobench.studies.recipes import run_recipe, stored_recipe
 from somnobench.studies.runs import HELD_OUT
-from somnobench.tracking.client import mlflow_client, reaching
+from somnobench.tracking.client import LONGEST, NOTE, mlflow_client, padded, reaching
 from somnobench.tracking.runs import ListedRun
 from somnobench.uses import using
 from somnobench.workspace import Workspace, WorkspaceLike, check_name, open_workspace
@@ -63,10 +63,17 @@ class GateDecision:
 def gate_tags(run: Run) -> dict[str, str]:
     """What a version must carry to be weighed against later ones."""
     return {
-        "benchmark": run.validation_key,
+        "benchmark": run.benchmark.key + run.apart,  # as is `split`, that of the tag `macro_f1`
+        "split": run.benchmark.side,
         "metric": run.metric,
         "validation": json.dumps(run.validation),
+        "validation_benchmark": run.validation_key,
     }
+
+
+def _validated_on(version: "ModelVersion") -> str:
+    """A version without the first tag has that key in the second."""
+    return version.tags.get("validation_benchmark", version.tags.get("benchmark", ""))
 
 
 def rule(workspace: Workspace, run: Run, card: Card, holder: "ModelVersion | None") -> GateDecision:
@@ -88,7 +95,7 @@ def rule(workspace: Workspace, run: Run, card: Card, holder: "ModelVersion | Non
         return GateDecision(False, f"the input of {rival} is unknown ({str(error).rstrip('.')})")
     obstacles = [
         _other_input(card, rival_card, rival),
-        _other_benchmark(run.validation_key, holder.tags.get("benchmark", ""), rival),
+        _other_benchmark(run.validation_key, _validated_on(holder), rival),
     ]
     if any(obstacles):
         return GateDecision(False, "; and ".join(filter(None, obstacles)))
@@ -154,6 +161,7 @@ class Promotion:
     estimate: str  # what those scores are
     simulated: bool
     features: tuple[str, ...] = ()  # the columns that a model of tables takes
+    split: str = "test"  # of `scores`
 
     @property
     def uri(self) -> str:
@@ -201,6 +209,10 @@ def _tags(run: Run, card: Card) -> dict[str, str]:
     }
 
 
+def _summary(card: Card, uri: str) -> str:
+    return padded(card.text(uri).partition("## Recipe")[0])  # which is in the model's own files
+
+
 def _register(workspace: Workspace, name: str, listed: ListedRun, card: Card) -> "ModelVersion":
     """The version is made only after its files have been fetched back and passed the probe."""
     with tempfile.TemporaryDirectory() as scratch:
@@ -213,22 +225,23 @@ def _register(workspace: Workspace, name: str, listed: ListedRun, card: Card) ->
         except BaseException:
             discard(workspace, model)
             raise
-    summary = card.text().partition("## Recipe")[0]  # the recipe is in the model's own files
     with reaching("MLflow", workspace.tracking_uri):
         client = mlflow_client(workspace)
-        link_to_run(client, model.model_id, listed, card, summary)
         client.finalize_logged_model(model.model_id, "READY")
         if name not in registered_models(client):
-            purpose = "A sleep stager. For research, not for diagnosis."
+            purpose = "A sleep stager. For research, not for diagnosis. Each version says its use."
             client.create_registered_model(name, description=purpose)
+        link_to_run(client, model.model_id, listed, card)
         version = client.create_model_version(
             name,
             model.artifact_location,
             run_id=listed.run_id,
             model_id=model.model_id,
             tags=_tags(listed.run, card),
-            description=summary[:_LONGEST_DESCRIPTION],
         )
+        summary = _summary(card, version_uri(version))
+        version = client.update_model_version(name, version.version, summary[:_LONGEST_DESCRIPTION])
+        client.set_logged_model_tags(model.model_id, {NOTE: summary[:LONGEST]})
         link_to_version(client, model.model_id, name, int(version.version))
     return version
 
@@ -264,7 +277,7 @@ def _contender(role: str, version: "ModelVersion") -> dict[str, object]:
         "role": role,
         "version": int(version.version),
         "run": version.tags.get("run"),
-        "benchmark": version.tags.get("benchmark"),
+        "benchmark": _validated_on(version),
         **json.loads(version.tags.get("validation", "{}")),
     }
 
@@ -325,5 +338,6 @@ def promote(
         scores=card.scores,
         estimate=card.estimate,
         simulated=card.simulated,
+        split=run.benchmark.side,
         features=card.features,
     )

@@ -17,8 +17,6 @@ from somnobench.records.run import load_run
 from somnobench.records.study import load_study
 from somnobench.registry.card import DATA_FILE, Card, anonymous_parameters, read_card
 from somnobench.tracking.client import (
-    LONGEST,
-    NOTE,
     artifacts_at,
     import_mlflow,
     mlflow_client,
@@ -145,16 +143,13 @@ def _rebuild(workspace: Workspace, version: "ModelVersion", location: str) -> No
             artifacts_at(workspace, location).log_artifacts(str(folder))
 
 
-def link_to_run(
-    client: "MlflowClient", model_id: str, listed: ListedRun, card: Card, summary: str
-) -> None:
+def link_to_run(client: "MlflowClient", model_id: str, listed: ListedRun, card: Card) -> None:
     """The model gets the run's settings and scores, and tags that say what those scores are."""
     entities = import_mlflow().entities
     benchmark = listed.run.benchmark
     run = client.get_run(listed.run_id)
     client.log_model_params(model_id, anonymous_parameters(run.data.params))
     tags = {
-        NOTE: summary[:LONGEST],
         "estimate": card.estimate,
         "split": benchmark.side,
         "simulated": str(card.simulated).lower(),

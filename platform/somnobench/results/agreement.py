@@ -101,6 +101,17 @@ def _problem(recordings: Sequence[StoredRecording]) -> str:
     if trimmed:
         return f"Wake was trimmed from {trimmed:,} of {total} by --trim-wake"
 
+    if sign := sign_of_trimming(recordings):
+        return f"The nights seem to have come trimmed: {sign}"
+    hours = np.median([recording.scored for recording in recordings]) * MINUTES / 60
+    if hours > LONGEST_IN_BED:
+        return f"The recordings last about {hours:.0f} hours, far more than the time in bed"
+    return ""
+
+
+def sign_of_trimming(recordings: Sequence[StoredRecording]) -> str:
+    """What shows that wake was cut from these nights; or "" if nothing does."""
+    total = plural(len(recordings), "night")
     nights = [recording.stages.replace("?", "") for recording in recordings]
     slept = [night for night in nights if night.strip("0")]
     before = [len(night) - len(night.lstrip("0")) for night in slept]
@@ -108,13 +119,9 @@ def _problem(recordings: Sequence[StoredRecording]) -> str:
     for place, margins in (("before", before), ("after", after)):
         if (margin := _shared_margin(margins)) is not None:
             return (
-                f"The nights seem to have come trimmed: {margins.count(margin):,} of {total} "
+                f"{margins.count(margin):,} of {total} "
                 f"have exactly {margin * MINUTES:g} min of wake {place} sleep"
             )
-
-    hours = np.median([len(night) for night in nights]) * MINUTES / 60
-    if hours > LONGEST_IN_BED:
-        return f"The recordings last about {hours:.0f} hours, far more than the time in bed"
     return ""
 
 

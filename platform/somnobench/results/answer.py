@@ -4,17 +4,18 @@ What the study has named decides the form: a baseline or a floor to stand agains
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
 import pandas as pd
 
-from somnobench.evaluation.metrics import METRICS, MIN_SUBJECTS, interval
+from somnobench.evaluation.metrics import METRICS, MIN_SUBJECTS, all_scores, interval
 from somnobench.evaluation.verdicts import Verdict, judge_against, judge_ranking
 from somnobench.records.run import Run
 from somnobench.records.study import Study
 from somnobench.results.boards import board_of, is_ranked, scores_of
 from somnobench.storage import Storage
+from somnobench_dashboards import wording
 from somnobench_dashboards.verdicts import in_words, of_difference, scope_note, standing
 from somnobench_dashboards.wording import (
     LABELS,
@@ -146,6 +147,35 @@ def name_of(run: Run) -> str:
     return run_name(_names(run))
 
 
+def only_stages(run: Run) -> str:
+    return wording.only_stages(all_scores(run.matrices().sum((0, 1))))
+
+
+def why_winner(study: Study, runs: Sequence[Run]) -> str:
+    """What chose the winner, which is not always the first of its leaderboard."""
+    complete = {run.id: run for run in runs if run.complete}
+    winner = complete.get(study.winner or "")
+    if winner is None or not winner.validation or len(complete) < 2:
+        return ""
+    if study.kind == "reproduce":
+        return "It is the paper's own model, whatever the scores."
+    label = f"{LABELS[winner.metric]} {score(winner.validation[winner.metric])}"
+    if winner.benchmark.side == "test":
+        return f"It was chosen on validation subjects ({label}), since test scores choose nothing."
+    if study.definition.max_params:
+        return (
+            f"It was chosen among the runs with at most {study.definition.max_params:,} parameters."
+        )
+    if winner.members:
+        return (
+            "A best trial's score is flattered by the pick. The ensemble scores at least as high "
+            "as the trial that other folds would pick for each fold."
+        )
+    if study.ensemble == 1:
+        return "It is the best trial."
+    return "It has the best validation score."
+
+
 def score_in_words(run: Run) -> str:
     """Of a complete run: the score, its interval, and what it was measured on."""
     benchmark = run.benchmark
@@ -155,8 +185,10 @@ def score_in_words(run: Run) -> str:
         words += f" (95% CI {span((estimate.low, estimate.high))})"
     link = "in a transfer from" if benchmark.protocol == "transfer" else "of"
     words += f" on {plural(len(run.subjects), 'subject')} {link} {benchmark.dataset}"
+    stages = only_stages(run)
     remarks = {
         "SIMULATED data": benchmark.simulated,
+        f"they have only {stages}": stages,
         "tuned on subjects that it is tested on": run.tuned,
         "from weights that may have seen these subjects": run.pretrained,
         "made elsewhere, by a stager that may have seen these subjects": run.role == "external",
@@ -252,15 +284,21 @@ def _own_answer(study: Study, runs: Sequence[Run], storage: Storage | None) -> s
     return ""
 
 
-def study_answer(study: Study, runs: Sequence[Run], storage: Storage | None = None) -> str:
+def study_answer(
+    study: Study, runs: Sequence[Run], storage: Storage | None = None, deleted: Collection[str] = ()
+) -> str:
     """One sentence of plain text, from the stored records alone.
 
-    With `storage`, a reproduction is set against its paper.
+    With `storage`, a reproduction is set against its paper. The runs that were `deleted` in MLflow
+    are not spoken of.
     """
     if study.state in ("running", "stopped"):
         return "The study has not finished, so it has no answer yet."
-    complete = [run for run in runs if is_ranked(run)]
     lead = leading_run(study, runs)
+    if lead and lead.id in deleted:
+        return f"The run {lead.name}, which holds the study's answer, was deleted in MLflow."
+    runs = [run for run in runs if run.id not in deleted or run.trial]
+    complete = [run for run in runs if is_ranked(run)]
     if study.state == "failed" or not complete:
         return "The study ended without a result."
     if own := _own_answer(study, runs, storage):
@@ -269,6 +307,8 @@ def study_answer(study: Study, runs: Sequence[Run], storage: Storage | None = No
     if lead is None:
         lead = max(complete, key=lambda run: scores_of(run, run.metric).score)
         subject = f"No winner was chosen; {name_of(lead)} scores highest, with"
+        if len(complete) == 1:
+            subject = f"{name_of(lead)} has"
     elif lead.id == study.floor:
         subject = f"The winner is the floor, {name_of(lead)}, which has"
     elif any(run.trial for run in runs):
@@ -276,5 +316,6 @@ def study_answer(study: Study, runs: Sequence[Run], storage: Storage | None = No
     elif lead.id == study.baseline:
         subject = f"The baseline, {name_of(lead)}, has"
     else:
-        subject = f"The study's choice, {name_of(lead)}, has"
+        basis = " on validation subjects" if len(complete) > 1 and lead.validation else ""
+        subject = f"The study's choice{basis}, {name_of(lead)}, has"
     return f"{subject} {score_in_words(lead)}{_verdict(study, lead, runs)}."

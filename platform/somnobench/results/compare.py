@@ -195,8 +195,8 @@ def _against_baseline(
     return [(run, _compare_winner(run, baseline, runs)) for run in others if run.id == study.winner]
 
 
-def _deleted(workspace: Workspace, study: str) -> list[str]:
-    """None while MLflow is away: the stored records are all that a table of differences needs."""
+def deleted_in_mlflow(workspace: Workspace, study: str) -> list[str]:
+    """None while MLflow is away: the stored records are all that its callers need."""
     try:
         return deleted_runs(workspace, study)
     except InputError:
@@ -217,7 +217,7 @@ def differences(study: str, *, workspace: WorkspaceLike = None) -> pd.DataFrame:
     baseline = next((run for run in runs if run.id == record.baseline), None)
     if baseline is None or not baseline.complete:
         return pd.DataFrame()
-    deleted = _deleted(home, study)
+    deleted = deleted_in_mlflow(home, study)
     return pd.DataFrame(
         {
             "entry": run.id,

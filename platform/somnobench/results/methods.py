@@ -7,11 +7,14 @@ from importlib.resources import files
 
 from somnobench.data.dataset import Dataset, dataset_names, load_dataset
 from somnobench.errors import skip_unreadable
+from somnobench.evaluation.metrics import MIN_SUBJECTS
 from somnobench.records.run import Run, load_runs
 from somnobench.records.study import Study
+from somnobench.results.agreement import sign_of_trimming
+from somnobench.results.answer import leading_run, only_stages
 from somnobench.storage import Storage
-from somnobench_dashboards.caveats import by_group
-from somnobench_dashboards.wording import LABELS, listing, model_name, plural, run_name
+from somnobench_dashboards.caveats import by_group, too_few
+from somnobench_dashboards.wording import LABELS, STAGES, listing, model_name, plural, run_name
 
 OUR_MODELS = ("features-gbt", "features-net", "nas")
 PAPERS = {
@@ -50,10 +53,18 @@ _AGREEMENT = "bland1986agreement"  # every report has limits of agreement
 
 
 _SAMPLERS = {
-    "guided": "a Gaussian process that began from known good settings",
-    "tpe": "a tree-structured Parzen estimator",
+    "guided": (
+        "a sampler that begins near known settings and, once five trials have ended, follows a "
+        "Gaussian process"
+    ),
+    "tpe": "a tree-structured Parzen estimator, which begins at random",
     "random": "random sampling",
     "nsga2": "NSGA-II",
+}
+_SOURCES = {
+    "published": "the model's own recipe",
+    "start": "given recipes",
+    "portfolio": "the space's portfolio of fixed recipes",
 }
 _PRUNERS = {
     "racing": "successive halving within the first fit, or a paired race against the leader",
@@ -118,7 +129,8 @@ def _of_study(storage: Storage, study: Study) -> Iterator[str]:
         yield from _of_dataset(dataset)
     if study.kind == "search":
         yield "akiba2019optuna"
-        if study.definition.sampler in _SAMPLER_PAPERS:
+        has_sampled = any(run.trial and run.trial.source in (None, "sampler") for run in runs)
+        if has_sampled and study.definition.sampler in _SAMPLER_PAPERS:
             yield _SAMPLER_PAPERS[study.definition.sampler]
         if any(run.members for run in runs):
             yield "caruana2004ensemble"
@@ -161,71 +173,105 @@ def _data(dataset: Dataset, runs: Sequence[Run]) -> list[str]:
     recordings = plural(len(dataset.recordings), "recording")
     subjects = plural(len(dataset.subjects), "subject")
     epochs = sum(recording.scored for recording in dataset.recordings)
-    margin = dataset.notes.get("trim_wake")
-    trimmed = "not trimmed" if margin is None else f"trimmed to {margin:g} minutes around sleep"
     cohorts = dataset.notes.get("cohorts", {})
-    if margin is None and any(each["trim_wake"] is not None for each in cohorts.values()):
-        trimmed = "trimmed differently in each cohort"
     if cohorts:
         name += f", a pool of {_each_once(cohorts)}"
+    stages = [stage for code, stage in enumerate(STAGES) if _occurs(dataset, code)]
     return [
         f"We used {name} ({recordings} of {subjects}; {inputs}; fingerprint "
-        f"{dataset.fingerprint[:12]}), with {epochs:,} epochs of 30 s scored as W, N1, N2, N3 or "
-        "REM.",
-        f"Wake was {trimmed}.",
+        f"{dataset.fingerprint[:12]}), with {epochs:,} epochs of 30 s scored as "
+        f"{listing(stages).replace(' and ', ' or ')}.",
+        _trimming(dataset),
     ]
 
 
-def _sampling(study: Study, candidates: Sequence[Run]) -> str:
+def _occurs(dataset: Dataset, code: int) -> bool:
+    return any(str(code) in recording.stages for recording in dataset.recordings)
+
+
+def _trimming(dataset: Dataset) -> str:
+    if (margin := dataset.notes.get("trim_wake")) is not None:
+        return f"Wake was trimmed to {margin:g} minutes around sleep."
+    if any(each["trim_wake"] is not None for each in dataset.notes.get("cohorts", {}).values()):
+        return "Wake was trimmed differently in each cohort."
+    if sign := sign_of_trimming(dataset.recordings):
+        return f"We trimmed no wake, but the recordings seem to have come trimmed: {sign}."
+    return "We took the recordings as they came, and trimmed no wake."
+
+
+def _sampling(study: Study, trials: Sequence[Run]) -> list[str]:
     definition = study.definition
     goal = f"maximise validation {LABELS[definition.metric]}"
     if definition.minimize:
         goal += f" and minimise {listing(definition.minimize)}"
     if definition.max_params:
         goal += f", with at most {definition.max_params:,} parameters"
-    states = Counter(run.state for run in candidates)
-    fates = [f"{states['finished']:,} finished"]
-    if states["pruned"]:
-        fates.append(
-            f"{states['pruned']:,} were stopped early by {_PRUNERS.get(str(definition.pruner), definition.pruner)}"
-        )
-    if states["failed"]:
-        fates.append(f"{states['failed']:,} failed")
-    return (
-        f"We drew {plural(len(candidates), 'candidate')} by {_SAMPLERS.get(str(definition.sampler), definition.sampler)} "
-        f"(seed {definition.sampler_seed}) to {goal}; {listing(fates)}."
+    sources: Counter[str | None] = Counter(run.trial.source for run in trials if run.trial)
+    sampler = _SAMPLERS.get(str(definition.sampler), definition.sampler)
+    origins = [f"{sources[key]:,} from {text}" for key, text in _SOURCES.items() if sources[key]]
+    if sources["sampler"]:
+        origins.append(f"{sources['sampler']:,} drawn by {sampler}")
+    tried = f"We tried {plural(len(trials), 'candidate')} to {goal}"
+
+    states = Counter(run.state for run in trials)
+    late = sum(
+        run.state == "pruned" and bool(run.trial and run.trial.out_of_time) for run in trials
     )
+    pruner = _PRUNERS.get(str(definition.pruner), definition.pruner)
+    fates = {
+        "finished": states["finished"],
+        "failed": states["failed"],
+        "ran out of time": late,
+        "had not ended": states["running"] + states["waiting"],
+        f"stopped early by {pruner}": states["pruned"] - late,
+    }
+    counted = listing([f"{count:,} {fate}" for fate, count in fates.items() if count])
+    is_recorded = origins and not sources[None]
+    return [
+        f"{tried}: {listing(origins)}." if is_recorded else f"{tried}.",
+        f"Of those, {counted}.",
+    ]
 
 
 def _search(study: Study, runs: Sequence[Run]) -> list[str]:
-    candidates = [run for run in runs if run.trial]
-    tested = (run for run in runs if run.benchmark.side == "test" and run.complete)
-    test = next((run.benchmark.description for run in tested), None)
+    trials = [run for run in runs if run.trial]
+    if not trials:
+        return []
     roles = {run.role for run in runs if run.complete}
-    said = [_sampling(study, candidates)]
+    said = _sampling(study, trials)
     if "floor" in roles:
-        said.append("Untuned boosted trees (features-gbt) were scored on the same folds.")
+        said.append("Boosted trees (features-gbt) at their defaults were scored on the same folds.")
     if "ensemble" in roles:
         said.append(
             f"An ensemble of up to {study.ensemble} members was picked greedily from the "
             "validation predictions, and scored on subjects that had not chosen its members."
         )
-    if study.definition.protocol == "nested":
+    is_nested = study.definition.protocol == "nested"
+    if is_nested:
         said.append(
             "Each outer fold had a search of its own, by cross-validation over its training "
             "subjects."
         )
-        if test:
-            said.append(f"The winners were retrained and tested by {test}.")
-    elif candidates:
-        said.append(f"Candidates were ranked by {candidates[0].benchmark.description}.")
-        if test:
-            said.append(
-                f"The winner was retrained once (seed {study.definition.seed}) and tested on "
-                f"{test}, who had no part in the choice."
-            )
-        else:
-            said.append("No other subjects were scored, so the winner's score is optimistic.")
+    else:
+        said.append(f"Candidates were ranked by {trials[0].benchmark.description}.")
+    winner = leading_run(study, runs) if study.state == "finished" else None
+    if winner is None:
+        return said
+    if winner.benchmark.side != "test":
+        return [*said, "No other subjects were scored, so the winner's score is optimistic."]
+    test = winner.benchmark.description
+    if is_nested:
+        said.append(f"The winners were retrained and tested by {test}.")
+    else:
+        seed = study.definition.seed
+        said.append(f"The winner was retrained once (seed {seed}) and tested on {test}.")
+    if winner.tuned:
+        said.append(
+            f"No test score entered the search, but {winner.tuned} of the test subjects had "
+            "helped to tune the defaults or recipes that it began from."
+        )
+    else:
+        said.append("No test score entered the search.")
     return said
 
 
@@ -243,6 +289,16 @@ def _comparison(study: Study, runs: Sequence[Run]) -> list[str]:
     if tuned := [f"{run.model} {run.variant}" for run in runs if run.tuned]:
         said.append(f"Some test subjects had been used to tune {_each_once(tuned)}.")
     return said
+
+
+def _unknowns(runs: Sequence[Run]) -> Iterator[str]:
+    if made := [run.model for run in runs if run.role == "external"]:
+        yield (
+            f"The stages of {_each_once(made)} were made elsewhere and only scored here; whom "
+            "that stager was trained on is not known."
+        )
+    if loading := [run.model for run in runs if run.pretrained and not run.members]:
+        yield f"{_each_once(loading)} began from pretrained weights whose subjects are not known."
 
 
 def _splitting(study: Study) -> list[str]:
@@ -270,26 +326,47 @@ def _training(study: Study, runs: Sequence[Run]) -> str:
         details.append("from which each fold derived its own")
     if definition.passes:
         details.append(f"for at most {plural(definition.passes, 'pass')} in each phase")
-    if definition.settings:
-        changed = [f"{name}={value}" for name, value in definition.settings.items()]
-        details.append(f"with {_each_once(changed)}")
+    settings = dict(definition.settings)
+    if any(
+        run.recipe and run.recipe["size"] != settings.get("size") for run in runs if not run.role
+    ):
+        settings.pop("size", None)  # not every model has it, and their names say which do
+    if settings:
+        details.append(f"with {_each_once(f'{name}={value}' for name, value in settings.items())}")
     each = "candidate" if study.kind == "search" else "model"
-    return f"Each {each} was trained (networks in {study.precision}) {', '.join(details)}."
+    precision = f"networks in {study.precision}"
+    if study.cpu_precision not in (None, study.precision):
+        precision += f", those on features in {study.cpu_precision}"
+    return f"Each {each} was trained ({precision}) {', '.join(details)}."
+
+
+def _scoring(study: Study, runs: Sequence[Run]) -> list[str]:
+    pooling = "Scores pool the epochs of all scored subjects"
+    if study.definition.seeds > 1:
+        pooling += " and average the seeds, where several"
+    said = [f"{pooling}."]
+    complete = [run for run in runs if run.complete]
+    if lead := leading_run(study, runs) or next(iter(complete), None):
+        side = lead.benchmark.side
+        if stages := only_stages(lead):
+            said.append(f"The {side} subjects have only {stages}, which macro-F1 averages.")
+        if len(lead.subjects) < MIN_SUBJECTS:
+            said.append(too_few(side, len(lead.subjects)))
+    if any(len(run.subjects) >= MIN_SUBJECTS for run in complete):
+        said.append(_STATISTICS)
+    return said
 
 
 def methods(study: Study, dataset: Dataset, runs: Sequence[Run]) -> str:
     design = _search(study, runs) if study.kind == "search" else _comparison(study, runs)
-    pooling = "Scores pool the epochs of all scored subjects"
-    if study.definition.seeds > 1:
-        pooling += " and average the seeds, where several"
+    trained = [run for run in runs if run.role != "external"]
     versions = [f"{name} {version}" for name, version in study.versions.items()]
     said = [
         *_data(dataset, runs),
         *design,
-        *_splitting(study),
-        _training(study, runs),
-        f"{pooling}.",
-        _STATISTICS,
+        *_unknowns(runs),
+        *([*_splitting(study), _training(study, trained)] if trained else []),
+        *_scoring(study, runs),
         f"Software: {', '.join(versions)}.",
     ]
     return " ".join(said)

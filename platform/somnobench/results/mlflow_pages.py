@@ -1,7 +1,6 @@
 """What the pages of experiments, studies and runs say in MLflow, once a study is copied whole."""
 
 import logging
-import re
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -11,7 +10,7 @@ import pandas as pd
 from somnobench.errors import InputError
 from somnobench.records.run import Run, load_runs
 from somnobench.records.study import Study
-from somnobench.results.answer import score_in_words, study_answer
+from somnobench.results.answer import score_in_words, study_answer, why_winner
 from somnobench.results.compare import differences
 from somnobench.results.ranking import rank_studies
 from somnobench.storage import digest
@@ -24,6 +23,7 @@ from somnobench.tracking.client import (
     link,
     mlflow_client,
     note_tags,
+    padded,
     reaching,
     study_runs,
     to_repeat,
@@ -48,13 +48,11 @@ from somnobench_models.versions import CORRECTIONS, RESULTS_VERSION
 
 _ROW_LIMITS = (20, 10, 5)  # of each table; the first with which all tables fit is taken
 _MOST_DRAWN = 20
-# MLflow draws no padding between cells, and trims a space that ends one unless something follows.
-_PADDING = "\N{EM SPACE}\N{ZERO WIDTH SPACE}"
 _CUT = "Not every row fits here. The artifact `leaderboard.csv` has all."
 
 
 log = logging.getLogger("somnobench")
-WORDING = 2  # raise it to have every description written again
+WORDING = 3  # raise it to have every description written again
 LATEST_STUDIES = 5  # that an experiment's description names
 _LONGEST_ERROR = 1000
 
@@ -69,10 +67,12 @@ class Page(NamedTuple):
     files: dict[str, bytes]
 
 
-def _draw(table: Table, title: str, rows: list[Interval], zero: bool) -> bytes:
+def _draw(
+    table: Table, title: str, rows: list[Interval], zero: bool, notes: Sequence[str]
+) -> bytes:
     if len(rows) > _MOST_DRAWN:
         title += f": the first {_MOST_DRAWN} of {len(rows):,}"
-    return intervals_svg(rows[:_MOST_DRAWN], title, table.provenance, zero)
+    return intervals_svg(rows[:_MOST_DRAWN], title, table.provenance, zero, notes)
 
 
 def _leaderboard_figure(table: Table) -> bytes:
@@ -81,12 +81,18 @@ def _leaderboard_figure(table: Table) -> bytes:
         Interval(name, row[metric], *row[f"{metric}_ci"])
         for name, row in zip(run_names(table.rows), table.rows, strict=True)
     ]
-    return _draw(table, f"{capital(LABELS[metric])}, with 95% intervals", rows, zero=False)
+    return _draw(
+        table,
+        f"{capital(LABELS[metric])}, with 95% intervals",
+        rows,
+        False,
+        caveats.of_scores(table.rows),
+    )
 
 
 def _differences_figure(table: Table) -> bytes:
     rows = [Interval(row["variant"], row["difference"], *row["ci"]) for row in table.rows]
-    return _draw(table, capital(table.title), rows, zero=True)
+    return _draw(table, f"{capital(table.title)}, with 95% intervals", rows, True, table.notes[:2])
 
 
 def _shortened(table: Table, most: int) -> Table:
@@ -106,7 +112,7 @@ def _linked(table: Table) -> str:
             short = row["run_id"][:8]
             cell = link(short, row["experiment_id"], row["run_id"])
             text = text.replace(f"| {short} |\n", f"| {cell} |\n")
-    return re.sub(r"(?<!--)(?<!--:) \| ", f"{_PADDING} | ", text)
+    return padded(text)
 
 
 def _blocks(sections: list[_Section], images: dict[str, str], most: int) -> list[str]:
@@ -144,17 +150,18 @@ def study_page(board: pd.DataFrame, differences: pd.DataFrame, run: str, room: i
         return runs["split"].iloc[0] == "test", len(runs)
 
     boards = sorted(benchmarks(board).values(), key=weight, reverse=True)
-    files = {"leaderboard.csv": to_csv(board).encode()}
+    files = {"leaderboard.csv": to_csv(board.drop(columns="times_scored")).encode()}
     sections = []
     if len(differences):
         table = differences_table(differences, provenance_of(boards[0].iloc[0].to_dict()))
         files["differences.csv"] = table.csv().encode()
-        files["differences.svg"] = _differences_figure(table)
+        if differences["p_value"].notna().all():
+            files["differences.svg"] = _differences_figure(table)
         sections.append(_Section(table, "differences.svg"))
     for runs in boards:
-        table = leaderboard_table(runs)
+        table = leaderboard_table(runs.assign(times_scored=0))  # which later studies change
         name = f"leaderboard-{runs['benchmark'].iloc[0]}.svg"
-        if len(runs) > 1:
+        if len(runs) > 1 and not runs["too_few_subjects"].any():
             files[name] = _leaderboard_figure(table)
         sections.append(_Section(table, name))
     # The digest keeps a browser from showing an earlier figure.
@@ -184,7 +191,7 @@ def _standing(row: Row, rivals: int) -> str:
     return f"{said}, and {clause}: p {p_value(row['p_value'])}. {verdicts.scope_note([row])}"
 
 
-def _verdict(study: Study, run: Run, standing: str) -> str:
+def _verdict(study: Study, run: Run, standing: str, why: str) -> str:
     progress = f"after {len(run.finished)} of {plural(len(run.fits), 'fit')}"
     if run.state == "failed":
         return f"It failed {progress}: {(run.error or '')[:_LONGEST_ERROR]}"
@@ -197,7 +204,7 @@ def _verdict(study: Study, run: Run, standing: str) -> str:
         return f"It was stopped {progress}. The command below resumes it."
     sentences = [f"It has {score_in_words(run)}.", standing]
     if run.id == study.winner:
-        sentences.append("It is the study's winner.")
+        sentences += ["It is the study's winner.", why]
     if run.benchmark.side == "validation":
         sentences.append(caveats.VALIDATION)
     return " ".join(filter(None, sentences))
@@ -208,12 +215,13 @@ def _describe_study(workspace: Workspace, store: RunStore, mlflow_study: MlflowS
     parent = mlflow_study.runs[PARENT]
     runs = load_runs(workspace.storage, study.name)
     board = rank_studies(workspace.storage, [mlflow_study])
-    answer = study_answer(study, runs, workspace.storage)
+    answer = study_answer(study, runs, workspace.storage, mlflow_study.deleted_runs)
     head = [f"**{markdown_text(answer)}**", about_study(study), to_repeat(study)]
     room = LONGEST - len("\n\n".join([*head, ""]))
     page = study_page(board, differences(study.name, workspace=workspace), parent.id, room)
     texts = {parent.id: "\n\n".join([*head, page.markdown]).rstrip()}
 
+    why = why_winner(study, runs)
     standings = {}
     flags: dict[str, dict[str, str]] = {}
     if len(board):
@@ -223,7 +231,7 @@ def _describe_study(workspace: Workspace, store: RunStore, mlflow_study: MlflowS
     study_link = link(study.name, parent.experiment_id, parent.id)
     for run in runs:
         if mlflow_run := mlflow_study.live(run.id):
-            verdict = markdown_text(_verdict(study, run, standings.get(run.id, "")))
+            verdict = markdown_text(_verdict(study, run, standings.get(run.id, ""), why))
             about = about_run(run, study_link)
             texts[mlflow_run.id] = "\n\n".join([about, verdict, to_repeat(study)])
             if run.tuned:  # the release that copied it may not have known

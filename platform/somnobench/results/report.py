@@ -15,6 +15,7 @@ from somnobench.evaluation.metrics import METRICS
 from somnobench.records.run import Run, load_run, load_runs
 from somnobench.records.study import Study, load_studies, load_study
 from somnobench.results.agreement import agreement_of
+from somnobench.results.answer import why_winner
 from somnobench.results.compare import differences, winner_verdicts
 from somnobench.results.insights import cost_columns, insights
 from somnobench.results.leaderboard import leaderboard
@@ -26,7 +27,12 @@ from somnobench.results.status import status
 from somnobench.results.ui import mlflow_address
 from somnobench.storage import Storage, replacing
 from somnobench.tracking.run_content import subject_scores
-from somnobench.tracking.runs import deleted_studies, mlflow_studies_of, unless_asked_for
+from somnobench.tracking.runs import (
+    deleted_runs,
+    deleted_studies,
+    mlflow_studies_of,
+    unless_asked_for,
+)
 from somnobench.training.predictions import Tally, prediction_parts
 from somnobench.training.stored import PROBABILITIES, Fit, load_fit
 from somnobench.workspace import Workspace, WorkspaceLike, open_workspace
@@ -134,6 +140,8 @@ def _study_tables(home: Workspace, study: Study) -> StudyTables:
         chosen, tested = winner.origin, winner.id
     elif winner:
         chosen = winner.id
+    deleted = deleted_runs(home, study.name)
+    live = [run for run in runs if run.id not in deleted or run.trial]
     failures = [
         {"entry": run.id, "model": run.model, "error": run.error} for run in runs if run.error
     ]
@@ -148,10 +156,11 @@ def _study_tables(home: Workspace, study: Study) -> StudyTables:
         command=study.command,
         chosen=chosen,
         tested=tested,
+        why=why_winner(study, runs),
         protocol=runs[0].benchmark.protocol if runs else "",
         outdated=progress.outdated,
         costs=cost_columns(study),
-        verdicts=winner_verdicts(study, runs) if winner else [],
+        verdicts=winner_verdicts(study, live) if winner else [],
         differences=differences(study.name, workspace=home),
         trials=found.trials,
         importance=found.importance,

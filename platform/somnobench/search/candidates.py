@@ -17,7 +17,7 @@ from optuna.samplers import BaseSampler
 from somnobench.data.dataset import Dataset
 from somnobench.errors import InputError, unknown
 from somnobench.options import RecipeChoices, SearchOptions
-from somnobench.records.run import load_runs
+from somnobench.records.run import Source, load_runs
 from somnobench.records.searched import searched_marks
 from somnobench.records.study import Snapshot, load_study
 from somnobench.search.space import Dimension, Label, Params, Space, label_of, overridden
@@ -270,6 +270,7 @@ class Candidates:
 class InitialTrial:
     recipe: Recipe
     params: Params  # as far as it lies in the space
+    source: Source = "portfolio"
     is_spared: bool = False  # by the pruner
 
 
@@ -307,7 +308,9 @@ def find_initial_trials(
     centres: list[dict[str, Any]] = [{}] if space.content.get("model") in candidates.centres else []
     if space.published:  # it runs whatever its size
         recipe = candidates.recipe({})
-        initial_trials.append(InitialTrial(recipe, candidates.locate(recipe), is_spared=True))
+        initial_trials.append(
+            InitialTrial(recipe, candidates.locate(recipe), "published", is_spared=True)
+        )
     for source, items, make in (
         ("--start-from", starts, _earlier_winner),
         ("the portfolio", [*centres, *space.portfolio], portfolio_item),
@@ -354,7 +357,7 @@ def _earlier_winner(candidates: Candidates, stored: dict[str, Any]) -> InitialTr
     if channels := candidates.space.settings.get("channels"):
         settings.setdefault("channels", channels)
     recipe = candidates.for_dataset(recipe, settings)
-    return InitialTrial(recipe, candidates.locate(recipe))
+    return InitialTrial(recipe, candidates.locate(recipe), "start")
 
 
 def portfolio_item(candidates: Candidates, item: dict[str, Any]) -> InitialTrial:
@@ -382,7 +385,10 @@ def portfolio_item(candidates: Candidates, item: dict[str, Any]) -> InitialTrial
     if unused:
         raise unknown("searched setting", min(map(str, unused)), offered)
     recipe = candidates.recipe(params)
-    return InitialTrial(recipe, candidates.locate(recipe) | params)
+    is_centre = not item and candidates.space.content.get("model") in candidates.centres
+    return InitialTrial(
+        recipe, candidates.locate(recipe) | params, "start" if is_centre else "portfolio"
+    )
 
 
 @dataclass(kw_only=True)

@@ -277,7 +277,7 @@ def search_result(workspace: Workspace, study: Study) -> StudyResult:
         assert best
         recipe_file = workspace.root / "recipes" / f"{study.name}.yaml"
         recipe = run_recipe(workspace.storage, best)
-        write_recipe(recipe, recipe_file)
+        write_recipe(recipe, best.name, recipe_file)
         parameters = count(best.cost["parameters"])
         summary.append(
             f"The best single trial is {best.id}, with {parameters} parameters: {outline(recipe)}."

@@ -133,6 +133,7 @@ class SearchPlan(Plan):
             anew = self.trials[sample.search].describe(
                 sample.number, sample.params, sample.rejected
             )
+            anew.source = sample.source
             self.trials[sample.search].adopt(anew)
             self._start(anew)
 
@@ -160,6 +161,7 @@ class SearchPlan(Plan):
         number = next(n for n in itertools.count() if n not in self.candidates[search])
         if (untried := self._untried(search)) and self._is_turn_of_initial(search):
             sample = trials.describe(number, untried[0].params)
+            sample.source = untried[0].source
             trials.adopt(sample)
         else:
             time_left = self.budget.time_left(self._fits_per_candidate(search))
@@ -167,6 +169,7 @@ class SearchPlan(Plan):
                 sample = trials.ask(number, self._check, time_left)
             except Exhausted:
                 return True
+            sample.source = "sampler"
         self._note_if_initial(sample)
         self._start(sample)
         return True

@@ -238,9 +238,11 @@ def _merged(base: Any, changes: Any) -> Any:
     return base | {key: _merged(base.get(key), value) for key, value in changes.items()}
 
 
-def write_recipe(recipe: Recipe, path: Path) -> Path:
+def write_recipe(recipe: Recipe, run: str, path: Path) -> Path:
+    head = f"# {run}. What is left out is the model's default; the run keeps every value.\n"
+    text = yaml.safe_dump(recipe.brief(), sort_keys=False, default_flow_style=None, width=100)
     with replacing(path) as scratch:
-        scratch.write_text(yaml.safe_dump(recipe.model_dump(mode="json"), sort_keys=False), "utf-8")
+        scratch.write_text(head + text, "utf-8")
     return path
 
 

@@ -36,6 +36,7 @@ _WRITTEN = "mlflow.somnobench.note"  # the digest of our last; MLflow's pages hi
 _ROLES = {
     "floor": "It is the floor: what you get without searching.",
     "ensemble": "It combines the predictions of other runs.",
+    "external": "Its stages were made elsewhere, and only scored here.",
 }
 
 
@@ -70,6 +71,11 @@ def note_tags(held: Mapping[str, str], text: str) -> dict[str, str]:
 def link(name: str, experiment: str, run: str) -> str:
     page = f"#/experiments/{experiment}/runs/{run}?workflowType=machine_learning"
     return f"[{markdown_text(name)}]({page})"
+
+
+def padded(markdown: str) -> str:
+    """MLflow draws no padding between cells, and trims a space that ends one if nothing follows."""
+    return re.sub(r"(?<!--)(?<!--:) \| ", "\N{EM SPACE}\N{ZERO WIDTH SPACE} | ", markdown)
 
 
 def code_block(command: str) -> str:

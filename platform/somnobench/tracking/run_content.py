@@ -120,6 +120,7 @@ def scores(run: Run) -> list[Point]:
         found[f"{name}_low"] = estimate.low
         found[f"{name}_high"] = estimate.high
     found.update(run.cost, seconds=run.seconds)
+    found[f"{run.benchmark.side}_{run.metric}"] = found[run.metric]
     return [Point(name, value) for name, value in found.items() if math.isfinite(value)]
 
 
