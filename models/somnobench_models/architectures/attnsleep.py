@@ -66,6 +66,15 @@ class AttnSleep(Network):
     """A two-scale CNN, recalibration and self-attention, on a single epoch."""
 
     class Config(Settings):
+        """
+        afr: recalibration to maps 30; off keeps only its pointwise skip path.
+        tce: the encoder: layers 2, heads 5, attention_dropout 0.1.
+        width, dropout: of the CNN.
+        kernel_rate: the first kernels have 50 and 400 samples at any rate, as in the code at 100
+          and 125 Hz; null makes them 0.5 s and 4 s.
+        pooling: deepsleepnet pools harder, and costs less.
+        """
+
         afr: bool = True
         tce: bool = True
         width: PositiveInt = 128

@@ -24,6 +24,17 @@ class BiTSSleepNet(Chained):
     """Temporal and spectral branches fused by attention, then a Bi-GRU and a CRF over the night."""
 
     class Config(Settings):
+        """
+        tfeb: the temporal branch: stem 4 maps, widened three times by growth 4.
+        sfeb: the spectral branch: four groups of filters 4 and maps 9, mixed to spectral_width
+          24.
+        tsffm: fusion with heads 8; off concatenates the branches.
+        fclm: Bi-GRUs with twice hidden and then hidden (352) units per direction.
+        trlm: the CRF; off trains stage 2 with cross-entropy.
+        crf_pace: how many times as fast as the other weights the CRF's scores move.
+        stride: of both branches' first convolutions.
+        """
+
         tfeb: bool = True
         sfeb: bool = True
         tsffm: bool = True  # needs both branches; without it their features are concatenated

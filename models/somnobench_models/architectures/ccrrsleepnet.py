@@ -76,6 +76,13 @@ class CCRRSleepNet(Network):
     """Convolutions over frames, a CNN and a GRU over the epoch, and a Bi-LSTM over 25 epochs."""
 
     class Config(Settings):
+        """
+        epoch_cnn, epoch_rnn: the two epoch-level branches.
+        width, dropout: of the frame level.
+        epoch_width, epoch_hidden: the branches' input, and the GRU's units per direction.
+        hidden, layers, context, sequence_dropout: of the Bi-LSTM.
+        """
+
         epoch_cnn: bool = True
         epoch_rnn: bool = True
         width: PositiveInt = 64

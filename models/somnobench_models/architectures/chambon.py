@@ -41,6 +41,12 @@ class Chambon(Network):
     """A spatial filter and two convolutions, with one neighbouring epoch on each side."""
 
     class Config(Settings):
+        """
+        width: of both convolutions.
+        neighbours: epochs on each side.
+        dropout: before the linear layer.
+        """
+
         width: PositiveInt = 8
         neighbours: NonNegativeInt = 1
         dropout: DropRate = 0.5

@@ -22,6 +22,16 @@ class CTCNet(Network):
     """A two-scale CNN over 90 s, a Transformer, and capsules with routing."""
 
     class Config(Settings):
+        """
+        acfr: channel recalibration.
+        msdcb: the dilated block.
+        transformer: layers 2, heads 8, transformer_dropout 0.1.
+        capsules: capsule_length 16, routing_rounds 3, capsule_scale 1; off gives a linear head.
+        neighbours: epochs on each side.
+        width, depth, dropout: of the CNN; depth counts the short convolutions of a branch.
+        pooling: 235 tokens at 100 Hz; deepsleepnet pools harder, to about 70.
+        """
+
         acfr: bool = True
         msdcb: bool = True
         transformer: bool = True

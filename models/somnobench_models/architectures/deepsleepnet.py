@@ -17,6 +17,12 @@ class DeepSleepNet(Network):
     """A fine and a coarse CNN, then a residual Bi-LSTM over 25 epochs."""
 
     class Config(Settings):
+        """
+        width, depth, dropout: of the CNNs; depth counts the short convolutions of a branch.
+        hidden, layers, context, sequence_dropout: of the Bi-LSTM.
+        state: window starts the Bi-LSTM from zero in each window.
+        """
+
         width: PositiveInt = 128
         depth: PositiveInt = 3
         dropout: DropRate = 0.5

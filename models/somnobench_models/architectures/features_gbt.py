@@ -16,6 +16,13 @@ class FeaturesGBT(DirectLearner):
     """Boosted trees on an epoch's features, their course around it, and the time of night."""
 
     class Config(Settings):
+        """
+        neighbours: epochs on each side whose columns the trees see too.
+        rounds: boosting rounds in a pass; a round adds a tree per stage.
+        leaves, min_leaf: leaves per tree, and epochs per leaf.
+        feature_share: of the columns, drawn for each tree.
+        """
+
         neighbours: NonNegativeInt = 2
         rounds: PositiveInt = 20  # per pass
         leaves: Annotated[int, Field(ge=2, le=4096)] = 31

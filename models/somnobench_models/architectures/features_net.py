@@ -19,6 +19,18 @@ class FeaturesNet(Network):
     """A layer on each epoch's features, then convolutions and a Bi-LSTM along the night."""
 
     class Config(Settings):
+        """
+        convolution, lstm: the residual convolutions across epochs, and the Bi-LSTM.
+        width: of the embedding and the convolutions.
+        depth: convolutions.
+        hidden: units in each direction.
+        context: epochs in a window.
+        dropout: after the embedding and each of those.
+        offset_noise: in training, the deviation of a shift of each column for a whole window, as
+          between sleepers.
+        input_noise: the same, drawn for each epoch.
+        """
+
         convolution: bool = True
         lstm: bool = True
         width: PositiveInt = 64

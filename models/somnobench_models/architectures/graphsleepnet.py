@@ -36,6 +36,15 @@ class GraphSleepNet(Network):
     """A learned graph with Chebyshev convolution and attention, on five epochs' band entropies."""
 
     class Config(Settings):
+        """
+        attention: spatial and temporal.
+        neighbours: epochs on each side.
+        width, order: filters, and the last Chebyshev term.
+        hidden, dropout: of the head.
+        smoothness, sparsity: weights of the graph's two loss terms, which the reported loss
+          includes; the paper has 1 and 1e-4.
+        """
+
         attention: bool = True
         neighbours: NonNegativeInt = 2
         width: PositiveInt = 10

@@ -20,6 +20,20 @@ class LSeqSleepNet(Network):
     """SeqSleepNet's epoch encoder, and Bi-LSTMs along and across 200 epochs folded into rows."""
 
     class Config(Settings):
+        """
+        within, across: the Bi-LSTM along the rows, and the one down the columns.
+        normalized: batch norm inside the LSTM cells, with statistics for each step; false takes
+          PyTorch's fused cells.
+        filters: per channel.
+        hidden: of each Bi-LSTM, per direction.
+        dense: the width of the classifier.
+        context, rows: epochs, and the rows that they are folded into, which must divide them.
+        corners: the corners of the filters' triangles are rounded down to bins; even leaves them
+          evenly spaced.
+        first_weights: orthogonal in the LSTMs, with a forget bias of 1; normal of deviation 0.1
+          in the pooling; Glorot's elsewhere. pytorch takes PyTorch's defaults.
+        """
+
         within: bool = True  # the Bi-LSTM along each row
         across: bool = True  # the Bi-LSTM down each column
         normalized: bool = True  # batch norm inside the LSTM cells

@@ -52,6 +52,17 @@ class Composable(Chained):
     """Your choice of front end, refinement, summary of the epoch, model across epochs and head."""
 
     class Config(Settings):
+        """
+        width: of every slot; a multiple of 8.
+        depth: of the two-scale, graph and gated front ends, and of the GRUs, LSTMs and
+          Transformers.
+        context: epochs per window; all of them are labelled. night is the whole night, and rules
+          out folded.
+        overlap: stages a night in windows that overlap by half.
+        offset_noise, input_noise: added to the epochs' features in training: the first is drawn
+          for each window, as if of another sleeper, and the second for each epoch.
+        """
+
         front: Front = "two-scale"
         refine: Literal["none", "recalibration", "dilated", "attention"] = "recalibration"
         within: Literal["pooling", "gru", "transformer", "attention", "lean-transformer"] = (

@@ -17,6 +17,12 @@ class SeqSleepNet(Network):
     """Learned filter banks, a Bi-GRU with attention within the epoch, and one over 20 epochs."""
 
     class Config(Settings):
+        """
+        filters: per channel.
+        hidden, dropout: of both Bi-GRUs, per direction.
+        context: epochs.
+        """
+
         filters: PositiveInt = 32
         hidden: PositiveInt = 64
         context: PositiveInt = 20

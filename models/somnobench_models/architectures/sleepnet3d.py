@@ -26,6 +26,16 @@ class SleepNet3D(Network):
     """Three streams of pseudo-3D convolutions over signals, bands and time, and an LSTM."""
 
     class Config(Settings):
+        """
+        temporal, time_frequency, frequency: the streams.
+        lstm: with hidden 50 units, over context 1 epoch; the last epoch is labelled.
+        other_signals: off keeps the channels whose names show them to be EEG.
+        attention: partial dot-product; or none, spatial-temporal, self.
+        width, frequency_width: of the first convolutions.
+        temporal_stride: of the temporal stream's first convolution.
+        features: after fusion.
+        """
+
         temporal: bool = True
         time_frequency: bool = True
         frequency: bool = True

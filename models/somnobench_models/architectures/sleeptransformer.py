@@ -25,6 +25,18 @@ class SleepTransformer(Network):
     """One Transformer over an epoch's spectrogram, and another over 21 epochs."""
 
     class Config(Settings):
+        """
+        epoch_transformer, sequence_transformer: false leaves that Transformer out.
+        hidden: the width of the feed-forward layers and of the classifier.
+        attention: the size of the pooling.
+        embedding: a width to project the frames to; without it, the width is 128 for each
+          channel.
+        context: epochs.
+        epsilon: of layer norm.
+        first_weights: normal of deviation 0.1 in the pooling, and Glorot's elsewhere; pytorch
+          takes PyTorch's defaults.
+        """
+
         epoch_transformer: bool = True
         sequence_transformer: bool = True
         epoch_layers: PositiveInt = 4

@@ -75,6 +75,15 @@ class SleePyCo(Network):
     """A contrastively pretrained CNN, and one Transformer on three levels of a feature pyramid."""
 
     class Config(Settings):
+        """
+        widths: of the five blocks.
+        units: convolutions in each block.
+        recalibration: squeeze-and-excitation at the end of each block.
+        pyramid: false classifies the last block alone.
+        width, layers, heads: of the Transformer.
+        context: epochs.
+        """
+
         pyramid: bool = True  # without it, the last block alone is classified
         recalibration: bool = True
         widths: Blocks = (64, 128, 192, 256, 256)

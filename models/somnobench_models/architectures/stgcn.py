@@ -22,6 +22,16 @@ class STGCN(Network):
     """Graph and temporal convolutions with attention, over the band entropies of five epochs."""
 
     class Config(Settings):
+        """
+        attention: inter-temporal attention.
+        static: the branch of the physical graph, weighted by phi (1).
+        learned: a learned matrix added to the physical graph.
+        dynamic: the branch of a graph that is computed for each sample.
+        width, levels, depth: each level has depth modules and doubles the width.
+        context, target: the window, and its labelled epoch (or middle).
+        dropout: before the last layer.
+        """
+
         attention: bool = True
         static: bool = True
         learned: bool = True  # G_m, a part of the static branch

@@ -17,6 +17,12 @@ class TinySleepNet(Network):
     """Four convolutions and a one-direction LSTM, which takes the night 20 epochs at a time."""
 
     class Config(Settings):
+        """
+        lstm: with hidden 128 units, over context 20 epochs.
+        state: window starts the LSTM from zero in each window.
+        width, depth, dropout: depth counts the short convolutions.
+        """
+
         lstm: bool = True
         width: PositiveInt = 128
         depth: PositiveInt = 3

@@ -50,6 +50,15 @@ class USleep(Network):
     """A U-Net of twelve levels over 35 epochs of any one EEG and any one EOG channel."""
 
     class Config(Settings):
+        """
+        filters: at the top level; each level below has the root of 2 times as many.
+        complexity: every width is multiplied by its root, which gives 6, 9, 11 and so on to 302.
+        depth, kernel: levels, and the length of their convolutions.
+        skips: the connections from the way down to the way up.
+        dense: outputs per sample.
+        context: epochs.
+        """
+
         skips: bool = True
         filters: PositiveInt = 5  # at the top; each level has the root of 2 times as many
         complexity: PositiveFloat = 1.67  # every width is multiplied by its root

@@ -52,6 +52,15 @@ class UTime(Network):
     """A U-Net over 35 epochs as one signal, averaged within each epoch."""
 
     class Config(Settings):
+        """
+        width: times the root of 2 at the top level, and doubled at each level below.
+        pools: one per level.
+        depth, kernel: convolutions in each block, and their length.
+        dilation: of the convolutions on the way down.
+        dense: outputs per sample.
+        context: epochs.
+        """
+
         width: PositiveInt = 16  # the top level has this many maps times the root of 2
         depth: PositiveInt = 2
         kernel: PositiveInt = 5

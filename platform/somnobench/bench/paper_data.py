@@ -220,6 +220,6 @@ def that_remain(
     yield from paper.departures
     for experiment in experiments:
         yield from experiment.departures
-    yield f"What else we chose for the recipe is listed in docs/models/{paper.model}.md."
+    yield "What else we chose for the recipe is listed in docs/model-notes.md."
     if options.precision != "float32":
         yield "Where the device has it, we train in mixed precision, unless --precision is float32."

@@ -17,6 +17,7 @@ from somnobench.cli.tables import (
     print_insights,
     print_leaderboard,
     span,
+    typed,
 )
 from somnobench.errors import InputError, unknown, warn
 from somnobench.options import (
@@ -151,10 +152,33 @@ def ablate(
     finish(somnobench.ablate(model, data=data, **options), options)
 
 
+def _print_settings(model: Row) -> None:
+    """Of the view and the phases, those that are in use at either size."""
+    from somnobench_models.settings import Phase, View
+
+    idle = View().model_dump(mode="json") | Phase().model_dump(mode="json")
+    rows = []
+    for key, value in model["settings"].items():
+        small = model["small_settings"][key]
+        name = key.rpartition(".")[2]
+        is_idle = value == small == idle.get(name) and name not in ("passes", "batch", "lr")
+        if key.startswith("config.") or ("." in key and not is_idle):
+            cells = [typed(value), "" if small == value else typed(small)]
+            rows.append([key.removeprefix("config."), *cells])
+    print_table(["setting", "default", "small"], rows, " ")
+    say(f"\n{model['help']}")
+    changes = [
+        [variant, " ".join(f"{key}={typed(value)}" for key, value in settings.items())]
+        for variant, settings in model["changes"].items()
+    ]
+    print_table(["variant", "changes"], changes, " ")
+
+
 @app.command()
 def models(
     name: Annotated[
-        str | None, Argument(metavar="[MODEL]", help="Only this one, with its variants.")
+        str | None,
+        Argument(metavar="[MODEL]", help="Only this one, with its settings and variants."),
     ] = None,
     as_json: JsonOption = False,
     workspace: WorkspaceOption = None,
@@ -177,9 +201,8 @@ def models(
             headings, rows, drop=["variants"], elsewhere="--json, or `somnobench models MODEL`"
         )
     else:
-        *cells, variants = rows[0]
-        print_table(headings[:-1], [cells])
-        say(f"Variants: {variants}")
+        print_table(headings[:-1], [rows[0][:-1]])
+        _print_settings(table.to_dict("records")[0])
     say("Parameters are counted at 100 Hz, for the fewest channels that a model takes.")
 
 

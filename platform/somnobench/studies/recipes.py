@@ -1,5 +1,6 @@
 """From what a user names as MODEL to a recipe that suits the data."""
 
+import inspect
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
@@ -329,4 +330,8 @@ def _row(name: str) -> dict[str, object]:
         "variants": list(variants_of(name)),
         "toggles": [key for key, value in recipe.config.items() if isinstance(value, bool)],
         "description": docstring.split("\n")[0],
+        "settings": recipe.settings(),
+        "small_settings": small.settings(),
+        "changes": variants_of(name),
+        "help": inspect.cleandoc(architecture.Config.__doc__ or ""),
     }
