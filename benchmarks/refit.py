@@ -3,7 +3,7 @@
     python benchmarks/refit.py FOLDER [--first 26] [--subjects 52] [--seeds 2]
 
 FOLDER holds tables of features with a manifest. In each fold, the refit trains on the training and
-inner validation subjects, for the passes that the fold's usual fit picked.
+inner validation subjects, for as long as a search's refit would.
 """
 
 import argparse
@@ -33,19 +33,14 @@ CPU = torch.device("cpu")
 
 def both_scores(storage: Storage, dataset: Dataset, model: str, seed: int) -> np.ndarray:
     """The pooled macro-F1 of the usual fits, and of their refits."""
-    confusions = []
-    for fold, split in enumerate(kfold(dataset.subjects, FOLDS, seed=0)):
-        spec = FitSpec(
-            recipe=published_recipe(model),
-            source=source_of(dataset, None),
-            split=split,
-            seed=seed,
-            fold=fold,
-        )
-        usual = run_fit(spec, storage, CPU)
-        refit = run_fit(refit_spec(spec, [usual]), storage, CPU)
-        confusions.append([usual.pooled(), refit.pooled()])
-    return macro_f1(np.sum(confusions, 0))
+    recipe, source = published_recipe(model), source_of(dataset, None)
+    specs = [
+        FitSpec(recipe=recipe, source=source, split=split, seed=seed, fold=fold)
+        for fold, split in enumerate(kfold(dataset.subjects, FOLDS, seed=0))
+    ]
+    usual = [run_fit(spec, storage, CPU) for spec in specs]
+    refits = [run_fit(refit_spec(spec, usual), storage, CPU) for spec in specs]
+    return macro_f1(np.sum([[fit.pooled() for fit in fits] for fits in (usual, refits)], 1))
 
 
 def main() -> None:

@@ -2,6 +2,7 @@
 
     sh        commands, which are run
     python    a file to save, named by the comment in its first line
+    yaml      the same, if it begins with such a comment
     (none)    commands that need a GPU, a cluster or hours, and so are only parsed
     others    output, and the like
 
@@ -61,7 +62,7 @@ def follow(page, folder, run=type_in):
     port = _free_port()
     with ExitStack() as servers:
         for kind, text in BLOCK.findall(page.read_text()):
-            if kind == "python":
+            if kind in ("python", "yaml") and text.startswith("# "):
                 (folder / text.split()[1]).write_text(text)
             if kind != "sh":
                 continue

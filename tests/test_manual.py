@@ -3,16 +3,20 @@
 import json
 import re
 import shlex
+import shutil
 from contextlib import chdir
 from pathlib import Path
 
+import edfio
 import pandas as pd
 import pytest
+from scipy.stats import iqr
+from sklearn.metrics import cohen_kappa_score
 from tests.pages import BLOCK, commands_in, follow, type_in
 from typer.main import get_command
 from typer.testing import CliRunner
 
-from somnobench import Workspace, model_versions
+from somnobench import Workspace, leaderboard, load_module, model_versions, read_recording
 from somnobench.cli.main import app
 from somnobench.records.run import load_run
 from somnobench.records.study import load_study
@@ -21,7 +25,7 @@ ROOT = Path(__file__).parents[1]
 TUTORIAL = ROOT / "docs/tutorial.md"
 HOW_TO = ROOT / "docs/how-to"
 LOCAL_LINK = re.compile(r"\]\((?!http)(?P<target>[^)#]*)#?(?P<anchor>[^)]*)\)")
-OUR_ARGUMENTS = re.compile(r"(?:^|\s)(?:somnobench|docker/slurm\.sh) (?P<arguments>[^#>]*)")
+OUR_ARGUMENTS = re.compile(r"(?:^|\s)(?:somnobench|docker/slurm\.sh) (?P<arguments>[a-z][^#>]*)")
 
 
 def call(command, folder):
@@ -79,6 +83,7 @@ def test_typed_tutorial_serves_a_model_that_stages_a_new_night(tutorial, folder)
     for name in ("search", "promote"):
         assert "Next: somnobench" in tutorial[name]
     assert "6 locked subjects of 30" in tutorial["search"]
+    assert len(tutorial["search"].partition("The winner")[2].splitlines()) <= 20
     assert "features-gbt" in (folder / "report.html").read_text()
 
     predicted = pd.read_csv(folder / "night.csv")
@@ -89,10 +94,44 @@ def test_typed_tutorial_serves_a_model_that_stages_a_new_night(tutorial, folder)
     assert (served["stage"] == scored).mean() > 0.7
 
 
-def test_typed_comparison_ranks_our_network_beside_the_papers(how_to):
+def test_typed_comparison_takes_a_plain_module_through_a_search_to_a_served_model(how_to, folder):
     shown = how_to("compare")
-    assert all(name in shown["bench"] for name in ("MyNetwork", "chambon", "ctcnet", "SIMULATED"))
+    assert "somnobench" not in (folder / "net.py").read_text()
+    assert all(name in shown["bench"] for name in ("Net", "ctcnet", "SIMULATED"))
     assert "over 30 subjects" in shown["compare"] and "95% interval" in shown["compare"]
+    assert "The winner, Net trial-" in shown["search"]
+
+    served = pd.DataFrame(json.loads((folder / "mine.json").read_text())["predictions"])
+    scored = (folder / "new/sim000-night1.txt").read_text().split()
+    assert (served["stage"] == scored).mean() > 0.6
+    loaded = load_module("models:/mine@champion", workspace=folder / "workspace")
+    night = read_recording(folder / "new/sim000-night1.edf", channels=loaded.channels)
+    own = loaded.module(loaded.prepare(night.signals)).softmax(-1)
+    assert type(loaded.module).__name__ == "Net"
+    assert own[:, 2].tolist() == pytest.approx(list(served["p_N2"]), abs=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore::somnobench.SomnobenchWarning")  # the excerpt has flat epochs
+def test_typed_yasa_is_ranked_on_real_eeg_with_the_score_of_its_own_files(real_data, tmp_path):
+    pytest.importorskip("yasa")
+    (nights := tmp_path / "nights").mkdir()
+    names = [f"ucddb{number:03}" for number in (2, 5, 6, 8, 9, 18)]
+    for name in names:
+        signal = edfio.read_edf(real_data / f"ucd/{name}.edf").signals[0].data
+        signal = 20 * signal / iqr(signal)  # the excerpt has no unit
+        channel = edfio.EdfSignal(signal, 128, label="C4-A1", physical_dimension="uV")
+        edfio.Edf([channel]).write(nights / f"{name}.edf")
+        shutil.copy(real_data / f"ucd/{name}.txt", nights)
+    shown = outputs(HOW_TO / "yasa.md", tmp_path, call)
+
+    def stages(folder):
+        words = [word for name in names for word in (folder / f"{name}.txt").read_text().split()]
+        return ["W" if word == "WAKE" else word for word in words]
+
+    row = leaderboard(workspace=tmp_path / "workspace").set_index("entry").loc["yasa-stages"]
+    kappa = cohen_kappa_score(stages(nights), stages(tmp_path / "yasa-stages"))
+    assert row["kappa"] == pytest.approx(kappa) and kappa > 0.3
+    assert "trained on" in shown["bench"] and "over 6 subjects" in shown["compare"]
 
 
 def test_typed_adaptation_tries_each_way_and_registers_one(how_to, folder):
@@ -124,12 +163,10 @@ def parse(arguments):
     command.make_context(name, arguments)
 
 
-@pytest.mark.parametrize(
-    "page", [ROOT / "README.md", TUTORIAL, *sorted(HOW_TO.glob("*.md"))], ids=lambda page: page.stem
-)
-def test_the_commands_that_are_not_run_can_be_parsed(page):
-    unrun = [text for kind, text in BLOCK.findall(page.read_text()) if not kind]
-    assert unrun
+def test_the_commands_that_are_not_run_can_be_parsed():
+    pages = [ROOT / "README.md", *(ROOT / "docs").rglob("*.md")]
+    unrun = [text for page in pages for kind, text in BLOCK.findall(page.read_text()) if not kind]
+    assert len(unrun) > 20
     for command in commands_in("".join(unrun)):
         for script in re.findall(r"docker/\S+", command):
             assert (ROOT / script).exists()
@@ -149,7 +186,7 @@ def anchors(page):
 
 
 def test_links_between_the_pages_lead_somewhere():
-    for page in [ROOT / "README.md", *(ROOT / "docs").rglob("*.md")]:
+    for page in [ROOT / "README.md", ROOT / "CHANGELOG.md", *(ROOT / "docs").rglob("*.md")]:
         for target, anchor in LOCAL_LINK.findall(page.read_text()):
             file = page.parent / target if target else page
             assert file.exists(), f"{page.name} links to {target}"

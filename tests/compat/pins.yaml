@@ -13,6 +13,9 @@ defaults:
     any_channel: []
     columns: []
     trim_wake: false
+    reference: null
+    notch: null
+    highpass: null
   Phase:
     enabled: true
     scope: network
@@ -56,6 +59,7 @@ defaults:
     blank_channel: 0.0
     blank_wraps: false
     blank_own_mean: false
+    augment: none
   ctcnet: {acfr: true, msdcb: true, transformer: true, capsules: true, neighbours: 1,
     width: 128, depth: 3, pooling: attnsleep, dropout: 0.5, layers: 2, heads: 8, transformer_dropout: 0.1,
     capsule_length: 16, routing_rounds: 3, capsule_scale: 1.0}

@@ -70,7 +70,9 @@ def class_facts(kind):
 
 
 def function_facts(function):
-    returned = inspect.signature(function, eval_str=True).return_annotation
+    returned = inspect.signature(function).return_annotation
+    if isinstance(returned, str):
+        returned = eval(returned, inspect.unwrap(function).__globals__)
     fields = attributes(returned) if is_ours(returned) else []
     return arguments(function) + [f"returns {field}" for field in fields]
 

@@ -40,8 +40,8 @@ def test_a_recipe_file_keeps_its_edition(workspace, tmp_path):
     file.write_text(yaml.safe_dump(old))
     found = read_recipe(workspace.storage, file)
     assert (found.edition, found.config["state"]) == (0, "window")
-    assert read_recipe(workspace.storage, write_recipe(found, file)) == found
-    assert read_recipe(workspace.storage, write_recipe(today, file)) == today
+    assert read_recipe(workspace.storage, write_recipe(found, "old", file)) == found
+    assert read_recipe(workspace.storage, write_recipe(today, "new", file)) == today
     file.write_text("model: tinysleepnet")
     assert read_recipe(workspace.storage, file) == today
 

@@ -8,7 +8,8 @@ import pytest
 from markdown_it import MarkdownIt
 from tests.dashboards.names import VARIANT
 
-from somnobench_dashboards.export import latex_text, markdown_text, to_csv
+from somnobench_dashboards.export import markdown_text, to_csv
+from somnobench_dashboards.latex import latex_text
 from somnobench_dashboards.tables import export_leaderboard
 from somnobench_dashboards.wording import count
 

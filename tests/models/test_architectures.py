@@ -4,7 +4,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from typer.testing import CliRunner
 
+from somnobench.cli.main import app
 from somnobench.evaluation.splits import Split
 from somnobench.training.spec import FitSpec, Source
 from somnobench_models import Phase, View
@@ -172,17 +174,16 @@ def test_boosted_trees_resume_from_their_state_dict():
 
 
 @pytest.mark.parametrize("name", [*ARCHITECTURES, "nas"])
-def test_each_model_is_in_the_docs_with_its_settings_and_variants(name):
-    assert f"| [`{name}`](models/{name}.md) |" in (ROOT / "docs/models.md").read_text()
-    page = (ROOT / f"docs/models/{name}.md").read_text()
-    quoted = set(re.findall("`([^`]+)`", page))
-    assert set(find_architecture(name).Config.model_fields) <= quoted
-    assert set(variants_of(name)) <= quoted
+def test_each_model_is_in_the_docs_and_the_command_lists_its_settings_and_variants(name):
+    assert f"| `{name}` |" in (ROOT / "docs/models.md").read_text()
+    assert name == "nas" or f"## `{name}`" in (ROOT / "docs/model-notes.md").read_text()
+    shown = set(re.findall(r"[\w+.-]+", CliRunner().invoke(app, ["models", name]).stdout))
+    assert set(find_architecture(name).Config.model_fields) <= shown
+    assert set(variants_of(name)) <= shown
 
 
-def test_the_docs_hold_each_shared_setting_and_the_example():
+def test_the_docs_hold_each_shared_setting():
     page = (ROOT / "docs/models.md").read_text()
     quoted = set(re.findall(r"`([\w.]+)`", page))
     assert {f"view.{key}" for key in View.model_fields} <= quoted
     assert set(Phase.model_fields) <= quoted
-    assert (ROOT / "examples/own_network.py").read_text() in page

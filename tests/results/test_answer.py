@@ -26,7 +26,8 @@ def test_the_winner_is_never_chosen_on_test_scores(lab):
     runs = [run("s", "a", 0.9), run("s", "b", 0.6)]
     assert answer(lab, "bench", runs, winner="a").endswith("is better than chambon b.")
     said = answer(lab, "adapt", runs, winner="b")
-    assert "choice, chambon b," in said and "worse than chambon a, which scores highest" in said
+    assert "choice on validation subjects, chambon b," in said
+    assert "worse than chambon a, which scores highest" in said
     assert answer(lab, "bench", runs).startswith("No winner was chosen; chambon a scores")
 
 

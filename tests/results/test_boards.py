@@ -80,7 +80,7 @@ def test_the_floor_ensembles_and_outdated_rows_rank_and_are_marked(
     assert list(board["role"]) == ["ensemble", "", "", "", "floor"]
     assert list(board["members"]) == [2, 1, 1, 1, 1]
     assert list(board.query("outdated")["entry"]) == ["trial-2"]
-    print_leaderboard(board, most=4)
+    print_leaderboard(board)
     for text in (capsys.readouterr().out, export_leaderboard(board, "markdown")):
         lines = text.splitlines()
         assert any("ensemble of 2" in line and "2k" in line for line in lines)
@@ -107,7 +107,9 @@ def test_every_p_value_says_what_it_holds_for_and_a_tie_what_would_settle_it(wor
     pair = compare_runs(*rows[:2])
     said = [capsys.readouterr().out, export_leaderboard(board, "latex"), " ".join(pair.notes)]
     for text in said:
-        assert "holds for the recipes" in text and "would take about" in text
+        assert "holds for the recipes" in text
+    # One pair has one such figure, which a leaderboard's correction for its rows would change.
+    assert ["would take about" in text for text in said] == [False, False, True]
 
     rows[2].fold_seeds = False
     assert compare_runs(rows[0], rows[2]).scope == "weights"

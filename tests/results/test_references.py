@@ -23,13 +23,17 @@ def recipe(model, phase="main"):
 def cited(lab, monkeypatch):
     """The keys for a study of these recipes. A list stands for an ensemble."""
 
-    def keys(*recipes, dataset="sim", kind="bench", sampler="guided", test_data=None):
+    def keys(
+        *recipes, dataset="sim", kind="bench", sampler="guided", test_data=None, source="sampler"
+    ):
         runs = [
             SimpleNamespace(recipe=None, members=[SimpleNamespace(recipe=one) for one in each])
             if isinstance(each, list)
             else SimpleNamespace(recipe=each, members=[])
             for each in recipes
         ]
+        for run in runs:
+            run.trial = SimpleNamespace(source=source)
         monkeypatch.setattr(citing, "load_runs", lambda *_: runs)
         definition = SimpleNamespace(sampler=sampler, test_data=test_data)
         study = SimpleNamespace(name="s", kind=kind, dataset=dataset, definition=definition)
@@ -56,20 +60,20 @@ def renamed(lab, name, pattern, layout="plain", nights=slice(None)):
 
 def test_every_shipped_model_has_a_reference_or_is_ours():
     assert {*ARCHITECTURES, "nas"} == {*citing.PAPERS, *citing.OUR_MODELS}
-    runs = citing.known_runs()
+    known, notes = citing.known_references(), (ROOT / "docs/model-notes.md").read_text()
     for model, key in citing.PAPERS.items():
-        opening = (ROOT / f"docs/models/{model}.md").read_text().split("\n\n")[1]
-        surname = re.search(r"author = \{(\w+)", runs[key])[1]
-        year = re.search(r"year = \{(\d+)", runs[key])[1]
+        opening = notes.partition(f"## `{model}`")[2].split("\n\n")[1]
+        surname = re.search(r"author = \{(\w+)", known[key])[1]
+        year = re.search(r"year = \{(\d+)", known[key])[1]
         assert opening.startswith(surname) and year in opening, model
     for paper in map(load_paper, paper_names()):
-        assert f"doi = {{{paper.doi}}}" in runs[citing.PAPERS[paper.model]]
+        assert f"doi = {{{paper.doi}}}" in known[citing.PAPERS[paper.model]]
 
 
-def test_the_code_and_the_file_name_the_same_runs():
+def test_the_code_and_the_file_name_the_same_references():
     source = Path(citing.__file__).read_text()
     named = set(re.findall(r'"([a-z]+\d{4}\w+|ucddb)"', source))
-    assert named == set(citing.known_runs())
+    assert named == set(citing.known_references())
 
 
 def test_a_benchmark_cites_its_models_and_their_libraries_alone(cited):
@@ -84,6 +88,7 @@ def test_a_search_cites_its_sampler_and_its_ensemble(cited):
     assert cited(trees, kind="search", sampler="random") == {"ke2017lightgbm", "akiba2019optuna"}
     found = cited([recipe("chambon"), trees], kind="search", sampler="tpe")
     assert found >= {"chambon2018deep", "bergstra2011tpe", "caruana2004ensemble"}
+    assert "bergstra2011tpe" not in cited(trees, kind="search", sampler="tpe", source="portfolio")
 
 
 @pytest.mark.parametrize(

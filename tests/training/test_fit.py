@@ -200,3 +200,10 @@ def test_a_refit_trains_on_everyone_for_the_passes_that_were_picked(lab, bands):
     without_inner = usual.spec.replaced(split=SPLIT.model_copy(update={"inner": ()}))
     same = run_fit(refit_spec(without_inner, [usual]), lab.storage)
     assert same.weights == usual.weights != refit.weights
+
+
+def test_a_refit_ends_its_one_cycle_whichever_pass_was_picked(lab, bands):
+    usual = fit(lab, bands, {"passes": 4, "schedule": "one-cycle"})
+    usual.last_phase.picked = 1
+    assert len(run_fit(refit_spec(usual.spec, [usual]), lab.storage).last_phase.curve) == 4
+    assert refit_spec(usual.spec, [usual], whole_cycles=False).stop_after == {"main": 2}

@@ -118,6 +118,7 @@ def first_release() -> dict[str, Record]:
 def _study(record: Record) -> Record:
     first = {"fold_seeds": False, "held_out": False, "floor": False, "ensemble": 1}
     snapshot = first | {"sampler": "tpe", "pruner": "halving"} | record.pop("kit", {})
+    snapshot["whole_cycles"] = False
     if snapshot.get("presets") is None:
         snapshot["presets"] = first_release()
     _, _, *words = shlex.split(record["command"])

@@ -71,6 +71,7 @@ class Snapshot(BaseModel):
     fold_seeds: bool = True  # whether each fold has a seed of its own
     held_out: bool = True  # whether a benchmark's winner is chosen on scores that were not picked
     floor: bool = True  # whether a search scores the floor
+    whole_cycles: bool = True  # whether a refit trains a one-cycle phase to its end
     # What a search does where the user has not said.
     sampler: str = "guided"
     pruner: str = "racing"

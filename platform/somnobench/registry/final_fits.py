@@ -130,8 +130,9 @@ def _final_specs(storage: Storage, study: Study, run: Run, refit: bool) -> list[
             split = make_split(run.subjects, (), seed, validation=validation)
             spec = spec.replaced(split=split, final=True, audit=False)
         if is_refit and spec.split.inner:
-            advisers = load_run(storage, study.name, run.origin).fits if run.origin else keys
-            spec = refit_spec(spec, [load_fit(storage, adviser) for adviser in advisers])
+            advising = load_run(storage, study.name, run.origin).fits if run.origin else keys
+            advisers = [load_fit(storage, key) for key in advising]
+            spec = refit_spec(spec, advisers, study.snapshot.whole_cycles)
         if not find_fit(storage, spec.key):  # today's code trains it
             spec = spec.replaced(version=spec.recipe.results_version)
         specs.append(spec)

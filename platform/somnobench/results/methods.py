@@ -78,11 +78,11 @@ _STATISTICS = (
 )
 
 
-def known_runs() -> dict[str, str]:
+def known_references() -> dict[str, str]:
     """The text of each, by its key."""
     text = files(__package__).joinpath("references.bib").read_text("utf-8")
     found = re.finditer(r"^@\w+\{(?P<key>\w+),$.*?^\}$", text, re.MULTILINE | re.DOTALL)
-    return {run["key"]: run[0] for run in found}
+    return {match["key"]: match[0] for match in found}
 
 
 def _of_models(runs: Sequence[Run]) -> Iterator[str]:
@@ -151,7 +151,7 @@ def _somnobench(studies: Sequence[Study]) -> str:
 def references(storage: Storage, studies: Sequence[Study]) -> str:
     """Somnobench first, then the models, datasets, methods and libraries, each once."""
     used = {_AGREEMENT, *(key for study in studies for key in _of_study(storage, study))}
-    cited = [text for key, text in known_runs().items() if key in used]
+    cited = [text for key, text in known_references().items() if key in used]
     return "\n\n".join([_somnobench(studies), *cited]) + "\n"
 
 

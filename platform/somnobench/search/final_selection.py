@@ -185,7 +185,8 @@ class FinalSelection:
         refits = []
         for member in run.members:
             spec = spec_of(stored_recipe(storage, member.recipe, run.name))
-            refits.append(refit_spec(spec, [load_fit(storage, key) for key in member.fits]))
+            advisers = [load_fit(storage, key) for key in member.fits]
+            refits.append(refit_spec(spec, advisers, self.study.snapshot.whole_cycles))
         return BlendSpec(
             members=tuple(refits),
             weights=tuple(member.weight for member in run.members),

@@ -131,11 +131,17 @@ def read_probe(storage: Storage, fit: Fit) -> tuple[np.ndarray, np.ndarray]:
     return probe["signals"], probe["probabilities"]
 
 
-def refit_spec(spec: FitSpec, advisers: Sequence[Fit]) -> FitSpec:
-    """Each phase keeps its schedule, and ends at the median pass that `advisers` picked."""
+def refit_spec(spec: FitSpec, advisers: Sequence[Fit], whole_cycles: bool = True) -> FitSpec:
+    """Each phase keeps its schedule, and ends at the median pass that `advisers` picked.
+
+    A one-cycle phase runs to its end instead. A pass within the cycle was picked for its luck at a
+    high rate, which another fit does not repeat.
+    """
     stop_after = {
-        name: 1 + median_high(fit.phases[name].picked for fit in advisers)
-        for name in spec.recipe.active_phases
+        name: phase.passes
+        if whole_cycles and phase.schedule == "one-cycle" and not phase.patience
+        else 1 + median_high(fit.phases[name].picked for fit in advisers)
+        for name, phase in spec.recipe.active_phases.items()
     }
     everyone = sorted(spec.split.train + spec.split.inner)
     split = Split(train=tuple(everyone), inner=(), scored=spec.split.scored)
