@@ -1,6 +1,7 @@
 """What `torch.compile` would do for an encoder, in the default precision.
 
-Compiling takes minutes, and is not timed.
+Compiling takes minutes, and is not timed. The trainer does not compile, since on a CPU that slows
+even BiTS-SleepNet's encoder, whose time goes mostly to layers that a compiler can fuse.
 """
 
 from argparse import Namespace

@@ -1,4 +1,16 @@
-"""Training speed against braindecode and PhysioEx, at equal size, batch and threads."""
+"""Training speed against braindecode and PhysioEx, at equal size, batch and threads.
+
+Ours runs through the real trainer, with its sampling, augmentation and clipping. The input is
+noise: one channel at 100 Hz. The first run installs the peers into an environment of their own.
+
+- PhysioEx trains in bfloat16 by default, as we do. For float32 its autocast is patched out.
+  braindecode always works in float32.
+- Our TinySleepNet and DeepSleepNet carry their LSTM's state, and the peers start from zero.
+- braindecode's DeepSleepNet has 9% more parameters, since its second LSTM layer reads both
+  directions. Part of our lead there comes from running a single step as plain products, which in
+  float32 does not carry over to longer sequences.
+- braindecode's AttnSleep has 3% more parameters, in convolutions that it never calls.
+"""
 
 import subprocess
 import sys

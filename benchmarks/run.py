@@ -1,4 +1,8 @@
-"""Measures the rows of docs/performance.md, and prints Markdown tables."""
+"""Measures speed and memory, and prints Markdown tables. It needs Linux.
+
+Contenders take turns within one run. A figure is the median of the rounds, with their range.
+Training is timed after a warm-up pass, on one thread and in CPU time; on a GPU, in wall time.
+"""
 
 import argparse
 import importlib

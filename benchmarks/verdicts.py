@@ -8,6 +8,10 @@
     python benchmarks/verdicts.py importance
 
 `real` and `gaps` take a folder of feature tables, and share the fits that stay in the workspace.
+
+The simulated rows draw 200 cohorts of 50 runs. A fit's luck is about 0.012 in macro-F1, and recipes
+also suit single subjects and folds by chance. A real run takes each fold's fit at random from a
+pool of seeds; for a gap, one side's scores are moved by a constant.
 """
 
 import argparse

@@ -59,10 +59,8 @@ def _of_benchmark(runs: pd.DataFrame, studies: Sequence[StudyTables]) -> Answer:
             findings = [*study.verdicts, *findings]
     for study in studies:
         for name, row in zip(run_names(rows)[1:], rows[1:], strict=True):
-            if (row["study"], row["entry"]) == (
-                study.name,
-                study.tested,
-            ) and study.kind != "search":
+            is_winner = row["study"] == study.name and row["entry"] == study.tested
+            if is_winner and study.kind != "search":
                 findings.append(
                     f"The winner of {study.name}, which promote takes, is {name}. {study.why}"
                 )

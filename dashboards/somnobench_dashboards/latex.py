@@ -93,11 +93,11 @@ def _width(text: str) -> float:
 
 
 def _breakable(text: str) -> str:
-    """A long name may break anywhere."""
+    """A long name may break before a capital, and otherwise after every few letters."""
     words = []
     for word in text.split(" "):
-        is_long = _width(word) > _WIDEST_TEXT
-        words.append(r"\allowbreak{}".join(map(latex_text, word)) if is_long else latex_text(word))
+        parts = re.findall(".[^A-Z]{0,9}", word) if _width(word) > _WIDEST_TEXT else [word]
+        words.append(r"\allowbreak{}".join(map(latex_text, parts)))
     return " ".join(words)
 
 

@@ -8,6 +8,7 @@ from somnobench.records.migrations import first_release
 from somnobench.records.study import Snapshot
 from somnobench.studies.recipes import read_recipe, write_recipe
 from somnobench.studies.snapshot import presets_in
+from somnobench_models.architectures import ARCHITECTURES
 from somnobench_models.recipe import parse_recipe, published_recipe
 from somnobench_models.versions import EDITIONS, results_version
 
@@ -50,3 +51,12 @@ def test_the_leaderboard_marks_the_releases_runs_of_corrected_recipes(released):
     rows = released.json("leaderboard")
     marked = {row["model"] for row in rows if row["outdated"]}
     assert marked == {row["model"] for row in rows} & EDITIONS.keys() != set()
+
+
+@pytest.mark.parametrize("model", [*ARCHITECTURES, "nas"])
+def test_a_recipe_file_has_only_what_differs_and_reads_back_whole(workspace, tmp_path, model):
+    recipe = published_recipe(model).changed({"size": "small", "view.notch": 25})
+    file = write_recipe(recipe, "run", tmp_path / "recipe.yaml")
+    brief = {"model": model, "size": "small", "view": {"notch": 25}}
+    assert yaml.safe_load(file.read_text()) == brief
+    assert read_recipe(workspace.storage, file) == recipe

@@ -17,6 +17,7 @@ from somnobench.records.study import load_study, save_study
 from somnobench.results.report import calibration, nights, run_tables
 from somnobench.tracking.run_content import predictions
 from somnobench.training.stored import PROBABILITIES, load_fit
+from somnobench_dashboards import caveats
 from somnobench_dashboards.answers import answers
 from somnobench_dashboards.content import Night, StudyTables
 from somnobench_dashboards.run_figures import hypnogram
@@ -120,6 +121,35 @@ def test_a_better_test_score_does_not_change_a_searchs_answer(board):
     )
     (answer,) = answers(runs, [study])
     assert worst["rank"] > 1 and answer.scores[0]["run_id"] == worst["run_id"]
+
+
+def test_a_winner_whose_test_run_was_deleted_shows_no_test_gain(board):
+    runs = board[board["study"] == "search"]
+    gone = runs[runs["split"] == "test"].iloc[0]["entry"]
+    names = {"chosen": gone.removeprefix("final-"), "tested": gone}
+    study = StudyTables(
+        "search", "search", "finished", "odd", True, "macro_f1", "", "", verdicts=["Gain"], **names
+    )
+    (answer,) = answers(runs[runs["entry"] != gone], [study])
+    assert answer.caveats[0] == "Its test run was deleted in MLflow."
+    assert "Gain" not in answer.findings
+
+
+def test_on_a_phone_each_score_stays_in_its_box(browser, report_file):
+    page = browser.new_page(viewport={"width": 390, "height": 800})
+    page.goto(report_file.as_uri())
+    beyond = page.locator(".answer .score *").evaluate_all(
+        """parts => parts.map(part => part.getBoundingClientRect().right
+            - part.closest(".answer").getBoundingClientRect().right)"""
+    )
+    assert beyond and max(beyond) <= 0
+    assert page.evaluate("document.documentElement.scrollWidth") <= 390
+
+
+def test_an_exported_ranking_keeps_its_notes(page):
+    figure = page.locator("figure:has(.plot)", has_text="Validation scores").first
+    text = " ".join(ElementTree.fromstring(saved(page, figure, "SVG")).itertext())
+    assert "The ranking" in text and caveats.VALIDATION in " ".join(text.split())
 
 
 def test_a_search_is_set_against_the_floor_and_its_rows_are_marked(page):

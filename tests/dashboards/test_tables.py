@@ -9,7 +9,6 @@ from markdown_it import MarkdownIt
 from tests.dashboards.names import VARIANT
 
 from somnobench_dashboards.export import markdown_text, to_csv
-from somnobench_dashboards.latex import latex_text
 from somnobench_dashboards.tables import export_leaderboard
 from somnobench_dashboards.wording import count
 
@@ -45,7 +44,7 @@ def test_a_negative_number_stays_a_number():
 
 def test_latex_has_a_table_for_each_benchmark_and_no_row_that_a_name_broke(board):
     tables = re.findall(
-        r"\\caption\{(.*?)\n(.*?)\\end\{tabular\}", export_leaderboard(board, "latex"), re.S
+        r"\\caption\{(.*?)\n(.*?)\\end\{table", export_leaderboard(board, "latex"), re.S
     )
     for (caption, body), (_, runs) in zip(
         tables, board.groupby("benchmark", sort=False), strict=True
@@ -53,18 +52,13 @@ def test_latex_has_a_table_for_each_benchmark_and_no_row_that_a_name_broke(board
         assert caption.startswith(
             f"{runs['split'].iloc[0].capitalize()} scores on odd (SIMULATED data)"
         )
-        rows = [re.split(r"(?<!\\)&", line) for line in body.splitlines() if line.endswith(r"\\")]
-        assert len(rows) == 1 + len(runs)
-        assert {len(row) for row in rows} == {len(re.search(r"\{tabular\}\{(\w+)\}", body)[1])}
+        blocks = re.findall(r"\\begin\{tabular\}(.*?)\n(.*?)\\end\{tabular\}", body, re.S)
+        assert blocks
+        for alignment, block in blocks:
+            lines = [line for line in block.splitlines() if line.endswith(r"\\")]
+            widths = [len(re.split(r"(?<!\\)&", line)) for line in lines]
+            assert widths == [len(re.findall(r"[lr]|p\{", alignment))] * (1 + len(runs))
         assert not re.search(r"(?<!\\)[%_$]", body.replace("$-$", ""))
-
-
-def test_latex_text():
-    assert latex_text("[a]_b & 5% #{$}") == r"{[}a{]}\_b \& 5\% \#\{\$\}"
-    assert (
-        latex_text("\\input~^<\n--")
-        == r"\textbackslash{}input\textasciitilde{}\textasciicircum{}\textless{} -{}-"
-    )
 
 
 def test_markdown_renders_as_a_table_for_each_benchmark_with_names_as_text(board):

@@ -1,4 +1,5 @@
 import io
+import json
 import re
 import signal
 import socket
@@ -17,7 +18,7 @@ from playwright.sync_api import expect
 from tests.dashboards.names import SUBJECT
 
 import somnobench
-from somnobench.tracking.client import import_mlflow, mlflow_client
+from somnobench.tracking.client import NOTE, import_mlflow, mlflow_client, search_runs
 
 PATIENCE = 120_000
 
@@ -164,11 +165,39 @@ def test_the_link_shows_the_complete_runs_of_one_benchmark_best_first(served, pa
     runs = board[board["split"] == "validation"]
     page.goto(links(served.output)[runs["benchmark"].iloc[0]])
     assert_shows(page, runs)
-    scores = page.locator(".ag-row [col-id='metrics.`macro_f1`']")
+    scores = page.locator(".ag-row [col-id='metrics.`validation_macro_f1`']")
     expect(scores.first).to_be_in_viewport(timeout=PATIENCE)
     assert sorted(map(float, scores.all_inner_texts()), reverse=True) == pytest.approx(
         list(runs["macro_f1"]), abs=1e-3
     )
+
+
+def test_views_differ_at_their_start_and_show_the_split_and_the_standing(
+    served, page, studied, board
+):
+    runs, client = board[board["study"] == "ablation"], mlflow_client(studied)
+    page.goto(links(served.output)[runs["benchmark"].iloc[0]])
+    splits = page.locator(".ag-row [col-id='tags.`split`']")
+    expect(splits).to_have_text(["test"] * len(runs), timeout=PATIENCE)
+    best = runs.iloc[0]["entry"]
+    expect(page.locator(".ag-row [col-id='tags.`standing`']", has_text=best).first).to_be_visible()
+
+    tags = client.get_experiment(runs.iloc[0]["experiment_id"]).tags
+    titles = [json.loads(view)["name"] for key, view in tags.items() if "sharedViewState" in key]
+    assert len({title[:8] for title in titles}) == len(titles) > 3
+    for row in board.itertuples():  # so a sort by the test score ranks no validation score
+        metrics = client.get_run(row.run_id).data.metrics
+        assert ("test_macro_f1" in metrics) == (row.split == "test")
+
+
+def test_a_searchs_page_has_no_interval_that_it_lacks_and_no_stale_count(studied, board):
+    client = mlflow_client(studied)
+    (parent,) = search_runs(client, role="study", study="search")
+    keys = board[board["study"] == "search"].groupby("split")["benchmark"].first()
+    files = {file.path for file in client.list_artifacts(parent.info.run_id)}
+    assert f"leaderboard-{keys['validation']}.svg" in files
+    assert f"leaderboard-{keys['test']}.svg" not in files  # two subjects
+    assert "have been scored" not in parent.data.tags[NOTE]
 
 
 def test_a_runs_figure_opens_among_its_artifacts(served, page, board):

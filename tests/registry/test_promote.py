@@ -1,4 +1,7 @@
 import json
+import os
+import subprocess
+import sys
 from pathlib import Path
 
 import edfio
@@ -176,6 +179,23 @@ def test_a_version_is_a_logged_model_with_its_runs_scores_and_a_made_up_example(
     assert example.shape == (2, 1, 3000)
     neighbours = np.corrcoef(example.ravel()[1:], example.ravel()[:-1])[0, 1]
     assert abs(neighbours) < 0.05  # white noise, which no EEG is
+
+
+def test_a_versions_page_says_how_to_use_it_and_its_tags_are_of_one_split(home, cohort_folder):
+    version = mlflow_client(home).get_model_version("stager", "1")
+    row = somnobench.leaderboard(study="locked", workspace=home).set_index("entry").loc["Bands"]
+    assert (version.tags["benchmark"], version.tags["split"]) == (row["benchmark"], "test")
+    assert float(version.tags["macro_f1"]) == pytest.approx(row["macro_f1"], abs=1e-3)
+    assert "somnobench predict models:/stager/1 " in version.description
+    assert "mlflow models serve -m models:/stager/1 " in version.description
+
+    reading = f"import numpy; night = numpy.load({str(home.root / 'night.npy')!r})"
+    night = somnobench.read_recording(cohort_folder / "sim000-night1.edf", channels=["Fpz-Cz"])
+    np.save(home.root / "night.npy", night.signals)
+    shown = version.description.partition("```python")[2].partition("```")[0]
+    program = [sys.executable, "-c", f"{reading}{shown}print(len(stages))"]
+    environment = os.environ | {"MLFLOW_TRACKING_URI": home.tracking_uri}
+    assert subprocess.check_output(program, env=environment, text=True).split()[-1] == "100"
 
 
 def test_a_version_is_served_by_plain_mlflow_without_the_platform_or_pickle(

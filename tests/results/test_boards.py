@@ -139,7 +139,8 @@ def test_every_form_tells_equal_from_undecided_and_turns_to_the_weights(workspac
     print_leaderboard(board)
     forms = [export_leaderboard(board, form) for form in ("latex", "markdown")]
     for text in (capsys.readouterr().out, *forms):
-        assert re.findall(r"^(?:\| )?(\d\S?) ", text, re.MULTILINE) == ["1", "2=", "3?", "4w"]
+        ranks = re.findall(r"^(?:\| )?(\d\S?) ", text, re.MULTILINE)
+        assert ranks == ["1", "2=", "3?", "4w"] * (text.count(r"\toprule") or 1)
         assert "w these trained weights are worse" in " ".join(text.split())
     assert "these trained weights are better" in compare_runs(good, poor).against("poor")
     assert study_answer(store(workspace, "bench", rows, winner="good"), rows).endswith(

@@ -1,8 +1,10 @@
 import json
+from urllib.error import HTTPError
 
 import numpy as np
 import pandas as pd
 import pytest
+import yaml
 from tests.registry.serving import served
 from tests.tables.cohort import FEATURES, make_night, with_holes, write_cohort
 
@@ -11,6 +13,7 @@ from somnobench import InputError, SomnobenchWarning
 from somnobench.records.run import load_run
 from somnobench.registry.card import read_card
 from somnobench.registry.versions import fetch_model
+from somnobench.tracking.client import import_mlflow
 from somnobench.training.stored import PROBABILITIES, load_fit, read_predictions
 from somnobench_models.stager import Stager
 from somnobench_models.stages import STAGES
@@ -93,6 +96,7 @@ def test_the_card_lists_the_columns(home, tmp_path):
     assert read_card(folder, URI).features == (*FEATURES[2:4], *FEATURES[:2])
     text = (folder / "MODEL_CARD.md").read_text()
     assert "| `EOG:slope` | -" in text and "pulse" not in text and " Hz" not in text
+    assert "EOG:slope" in yaml.safe_load((folder / "MLmodel").read_text())["signature"]["inputs"]
 
 
 def test_a_served_model_takes_named_columns_or_an_array(home, scored, night, tmp_path):
@@ -107,6 +111,19 @@ def test_a_served_model_takes_named_columns_or_an_array(home, scored, night, tmp
         for body, content_type in requests:
             answer = ask(body, content_type)
             np.testing.assert_allclose(answer[PROBABILITIES], scored[PROBABILITIES], atol=1e-4)
+        with pytest.raises(HTTPError, match="400"):
+            ask(f'{{"inputs": {night.to_json(orient="values")}}}')  # it has a column more
+
+
+def test_a_model_of_counts_takes_a_frame_of_whole_numbers(lab, tmp_path):
+    folder = write_cohort(tmp_path / "counts", 8, change=lambda table, _: (9 * table).astype(int))
+    somnobench.add_dataset("counts", folder, workspace=lab)
+    options = {"protocol": "holdout", "settings": {"size": "small"}, "progress": False}
+    somnobench.bench("features-gbt", data="counts", name="counts", workspace=lab, **options)
+    uri = somnobench.promote("counts", name="counts", workspace=lab).uri
+    model = import_mlflow().pyfunc.load_model(str(fetch_model(lab, uri, tmp_path / "model")))
+    stages = model.predict(pd.read_csv(folder / "s0.csv"))["stage"]
+    assert (stages == (folder / "s0.txt").read_text().split()).mean() > 0.9
 
 
 def test_a_searchs_ensemble_is_promoted_and_predicts(home, tmp_path):

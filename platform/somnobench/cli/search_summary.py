@@ -35,7 +35,7 @@ def _rows(study: Study, runs: Sequence[Run], live: set[str]) -> list[tuple[Run |
     complete = {run.id: run for run in runs if run.complete and run.id in live}
     tested = [run for run in complete.values() if run.benchmark.side == "test"]
     if study.definition.protocol == "nested":
-        return [(None, run) for run in tested]
+        return [(None, run) for run in sorted(tested, key=lambda run: run.id != study.winner)]
     tests = {run.origin: run for run in tested}
     named = {study.winner, study.floor, study.baseline}
     named |= {origin for origin, run in tests.items() if run.id in named}

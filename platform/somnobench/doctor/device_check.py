@@ -53,7 +53,8 @@ class Errors(NamedTuple):
     prediction: float
 
 
-# docs/measurements.md has the measurements behind these.
+# benchmarks/tolerances.py measures what a CPU's rounding alone does. These leave room for a GPU's
+# other algorithms, and in 16 bits catch only gross faults: hence each device's check in float32.
 TOLERANCES: dict[Precision, Errors] = {
     "float32": Errors(loss=0.001, gradient=0.03, step=0.03, prediction=0.001),
     "float16": Errors(loss=0.005, gradient=0.4, step=0.1, prediction=0.001),

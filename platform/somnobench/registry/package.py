@@ -56,6 +56,7 @@ from somnobench_models.stages import EPOCH_SECONDS, N_STAGES
 
 if TYPE_CHECKING:
     from mlflow.models import ModelSignature
+    from mlflow.types import Schema
 
 
 TOLERANCE = 1e-4
@@ -250,6 +251,21 @@ def _example(card: Card) -> np.ndarray | pd.DataFrame:
     return table.fillna(table.mean()).head(EXAMPLE_EPOCHS)
 
 
+def _columns(card: Card) -> "Schema | None":
+    """The inputs of a model of tables, unless MLflow would then refuse a table that it takes.
+
+    It drops the columns of a channel that it was not told, and takes no whole numbers for doubles.
+    """
+    has_counts = any(end.is_integer() for ends in card.ranges.values() for end in ends)
+    if card.any_channel or has_counts:
+        return None
+    types = import_mlflow().types
+    # An array's columns come as 0, 1, ..., of which MLflow takes 0 only in first place. One
+    # more is let through, so that the model refuses an array that is too wide.
+    names = [0, *card.features, *range(1, len(card.features) + 1)]
+    return types.Schema([types.ColSpec("double", name, required=False) for name in names])
+
+
 def _signature(card: Card) -> "ModelSignature":
     mlflow = import_mlflow()
     types = mlflow.types
@@ -261,13 +277,7 @@ def _signature(card: Card) -> "ModelSignature":
         options.append(types.ParamSpec("channels", "string", [], shape=(-1,)))
     params = types.ParamSchema(options)
     if card.features:
-        if card.any_channel:  # MLflow would drop the columns of any channel that it is not told
-            return mlflow.models.ModelSignature(outputs=outputs, params=params)
-        # An array's columns come as 0, 1, ..., of which MLflow takes 0 only in first place. With a
-        # type, it would refuse a column of whole numbers.
-        names = [0, *card.features, *range(1, len(card.features))]
-        specs = [types.ColSpec(types.schema.AnyType(), name, required=False) for name in names]
-        return mlflow.models.ModelSignature(types.Schema(specs), outputs, params)
+        return mlflow.models.ModelSignature(_columns(card), outputs, params)
     channels = -1 if card.any_channel else len(card.channels)
     shape = (-1, channels, round(EPOCH_SECONDS * card.sfreq))
     inputs = types.Schema([types.TensorSpec(np.dtype("float32"), shape)])
