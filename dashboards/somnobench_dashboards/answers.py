@@ -50,27 +50,29 @@ def _ablation(table: pd.DataFrame) -> list[str]:
 
 
 def _of_benchmark(runs: pd.DataFrame, studies: Sequence[StudyTables]) -> Answer:
+    """It leads with the highest score, or with the method that an adaptation advises."""
     rows = runs.to_dict("records")
-    findings = _lead(rows, "It")
+    names = run_names(rows)
+    heading = "The only run" if len(rows) == 1 else f"Highest score of {len(rows):,} runs"
+    first, findings = 0, _lead(rows, "It")
+    places = {(row["study"], row["entry"]): place for place, row in enumerate(rows)}
     for study in studies:
+        winner = places.get((study.name, study.tested))
         if study.kind == "ablate" and study.name in set(runs["study"]):
             findings += _ablation(study.differences)
-        elif study.kind == "adapt" and study.name in set(runs["study"]):
-            findings = [*study.verdicts, *findings]
-    for study in studies:
-        for name, row in zip(run_names(rows)[1:], rows[1:], strict=True):
-            is_winner = row["study"] == study.name and row["entry"] == study.tested
-            if is_winner and study.kind != "search":
-                findings.append(
-                    f"The winner of {study.name}, which promote takes, is {name}. {study.why}"
-                )
-    heading = "The only run" if len(rows) == 1 else f"Highest score of {len(rows):,} runs"
+        if study.kind == "adapt" and winner is not None and runs["study"].nunique() == 1:
+            heading, first = f"The method that {study.name} chose", winner
+            findings = [*study.verdicts, study.why]
+        elif winner and study.kind != "search":
+            named = f"The winner of {study.name}, which promote takes, is {names[winner]}."
+            findings.append(f"{named} {study.why}")
+    notes = caveats.of_board(rows)
     return Answer(
         heading=f"{heading} on {rows[0]['dataset']}",
-        name=run_names(rows)[0],
-        scores=rows[:1],
-        findings=findings,
-        caveats=caveats.of_board(rows),
+        name=names[first],
+        scores=[rows[first]],
+        findings=[finding for finding in findings if finding and finding not in notes],
+        caveats=notes,
         rivals=runs,
     )
 
@@ -100,9 +102,11 @@ def _of_search(study: StudyTables, board: pd.DataFrame) -> Answer | None:
     rivals = board[board["benchmark"] == scores[-1]["benchmark"]]
     is_deleted = study.tested is not None and tested.empty
     findings = [] if is_deleted else list(study.verdicts)
-    if scores[0]["protocol"] == "nested":
+    is_nested = scores[0]["protocol"] == "nested"
+    if is_nested:
         findings.append(_NESTED)
-    findings += _standing(scores[-1], rivals.to_dict("records"))
+    if not is_nested or rivals["study"].nunique() > 1:  # or else its verdicts have said it
+        findings += _standing(scores[-1], rivals.to_dict("records"))
     if scores[-1]["rank"] > 1 and study.why:
         findings.append(study.why)
     warnings = caveats.of_board(scores[:1])
@@ -110,6 +114,8 @@ def _of_search(study: StudyTables, board: pd.DataFrame) -> Answer | None:
         lack = "Its test run was deleted in MLflow." if is_deleted else "It has no test score."
         warnings.insert(0, lack)
     standing = "Winner" if study.chosen or study.tested else "Best so far"
+    if is_nested:
+        standing = "Nested search"
     trials = plural(len(study.trials), "trial")
     return Answer(
         heading=f"{standing} of {trials} on {study.dataset}, study {study.name}",

@@ -53,7 +53,7 @@ def _name_columns(rows: Sequence[Row]) -> list[Column]:
     return columns
 
 
-def _score_columns(metric: str, several_seeds: bool) -> list[Column]:
+def _score_columns(metric: str, several_seeds: bool, by_stage: bool) -> list[Column]:
     columns = [
         number(capital(LABELS[metric]), metric, score),
         Column("95% CI", f"{metric}_ci", span, "interval"),
@@ -61,11 +61,12 @@ def _score_columns(metric: str, several_seeds: bool) -> list[Column]:
     if several_seeds:
         columns.append(number("Seed SD", "seed_sd", score))
     columns += [number(capital(LABELS[name]), name, score) for name in LABELS if name != metric]
-    columns += [number(stage, f"f1_{stage}", lambda f1: score(f1, ".2f")) for stage in STAGES]
+    if by_stage:
+        columns += [number(stage, f"f1_{stage}", lambda f1: score(f1, ".2f")) for stage in STAGES]
     return columns
 
 
-def leaderboard_table(runs: pd.DataFrame) -> Table:
+def leaderboard_table(runs: pd.DataFrame, by_stage: bool = True) -> Table:
     """Of one benchmark."""
     rows = runs.to_dict("records")
     first = rows[0]
@@ -73,14 +74,16 @@ def leaderboard_table(runs: pd.DataFrame) -> Table:
     columns = [
         number("#", "rank", lambda rank: ranks[rank]),
         *_name_columns(rows),
-        *_score_columns(first["metric"], several_seeds=runs["seeds"].max() > 1),
+        *_score_columns(first["metric"], runs["seeds"].max() > 1, by_stage),
         number("Params", "parameters", count),
         number("Ops", "operations", count, in_print=False),
         number("ms", "latency_ms", lambda value: count(float(f"{value:.2g}")), in_print=False),
         number("Training", "seconds", wording.duration, in_print=False),
         Column("Run", "run_id", lambda run: run[:8], "run", in_print=False),
     ]
-    notes = ["W to REM are each stage's F1. Intervals are over subjects."]
+    notes = ["W to REM are each stage's F1."] if by_stage else []
+    if not first["too_few_subjects"]:
+        notes.append("Intervals are over subjects.")
     return Table(
         title=wording.board_description(rows),
         provenance=wording.provenance_of(first),

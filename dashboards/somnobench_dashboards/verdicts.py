@@ -35,6 +35,7 @@ _OTHERS_HOLD = (
     "training is counted."
 )
 _TOO_FEW = "too few fits to tell for the recipes"
+TO_SETTLE = "To settle: about what a true gap of that size would take to show."
 
 
 class Standing(NamedTuple):
@@ -162,7 +163,7 @@ def against(pair: Row, other: str) -> str:
     """A comparison as a paragraph, with `other` as the name of its second run."""
     gap = (
         f"Against {other} ({score(pair['second'])}), its {pair['split']} "
-        f"{LABELS[pair['metric']]} is {signed(pair['difference'])}"
+        f"{LABELS[pair['metric']]} differs by {signed(pair['difference'])}"
     )
     if math.isnan(pair["p_value"]):
         return f"{gap}, on {plural(pair['subjects'], 'subject')}: too few for a verdict."
@@ -213,5 +214,5 @@ def difference_notes(rows: Sequence[Row]) -> list[str]:
     explained = (EQUAL, EQUAL_WEIGHTS, BETTER_WEIGHTS, WORSE_WEIGHTS)
     notes += [f"{capital(each.label)}: {each.meaning}." for each in explained if each in shown]
     if any(row["to_settle"] for row in rows):
-        notes.append("To settle: about what a true gap of that size would take to show.")
+        notes.append(TO_SETTLE)
     return notes

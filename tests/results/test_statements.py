@@ -30,6 +30,7 @@ def test_nights_that_came_trimmed_are_not_called_untrimmed(lab):
     said = methods_of(lab, [trial(0, "sampler")], "trimmed")
     assert "have come trimmed: 10 of 10 nights have exactly 10 min of wake before sleep" in said
     assert "scored as W or N2." in said
+    assert "seem" not in methods_of(lab, [trial(0, "sampler")])  # short margins coincide by chance
     awake = iter(range(1, 11))
     relabel(lab, "whole", lambda stages: ("2" * 8 * next(awake)).center(100, "0"))
     assert "as they came, and trimmed no wake" in methods_of(lab, [trial(0, "sampler")], "whole")
@@ -81,3 +82,10 @@ def test_a_winner_that_is_not_first_says_why_and_leaves_no_score_once_deleted(la
     (study,) = search_runs(client, role="study")
     answer = study.data.tags[NOTE].splitlines()[0]
     assert answer == "**The run s/chosen, which holds the study's answer, was deleted in MLflow.**"
+
+
+def test_an_adaptations_advice_says_that_its_method_was_tuned_on_the_test_subjects(lab):
+    runs = [run("s", "unchanged", 0.6), run("s", "fine-tuned", 0.8, tuned=5)]
+    said = study_answer(store(lab, "adapt", runs, winner="fine-tuned"), runs)
+    assert said.startswith("Fine-tune the whole model: its test macro-F1 is 0.")
+    assert "(SIMULATED data; tuned on subjects that it is tested on), and it is better" in said

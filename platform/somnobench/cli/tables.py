@@ -159,9 +159,10 @@ def print_differences(table: "pd.DataFrame") -> None:
     kind = f"{first['split']}, SIMULATED data" if first["simulated"] else first["split"]
     baseline = f"{first['baseline']} ({first['baseline_score']:.3f}; {kind})"
     title = f"{LABELS[first['metric']]} against {baseline}"
-    _print_cells(cells, title, optional=["to settle"], drop=["to settle", "score"])
+    dropped = _print_cells(cells, title, optional=["to settle"], drop=["to settle", "score"])
     for note in caveats.of_differences(rows):
-        say(note)
+        if note != verdicts.TO_SETTLE or "to settle" not in dropped:
+            say(note)
 
 
 def print_pareto(front: "pd.DataFrame", mark: str) -> None:

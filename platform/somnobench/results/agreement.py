@@ -131,8 +131,8 @@ def _shared_margin(margins: list[int]) -> int | None:
         return None
     counts = np.bincount(margins)
     usual = int(counts.argmax())
-    # Many a recording is stopped at the last awakening, so no wake at all must be the rule.
-    needed = len(margins) * (0.5 if usual else 0.9)
+    # Many a recording is stopped at the last awakening, and short margins coincide by chance.
+    needed = len(margins) * (0.5 if usual * MINUTES >= 5 else 0.9)
     return usual if counts[usual] >= max(needed, FEWEST_ALIKE) else None
 
 

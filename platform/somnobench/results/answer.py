@@ -82,6 +82,7 @@ def _rows(board: Sequence[Run], metric: str) -> list[dict[str, Any]]:
                 **{column: found.get(run.id) for column, found in verdicts.items()},
                 "subjects": len(run.subjects),
                 "simulated": run.benchmark.simulated,
+                "remarks": _remarks(run),
             }
         )
     return rows
@@ -122,14 +123,16 @@ def _advice(row: Row) -> str:
         for method, column in BASELINES.items()
         if row[column]
     ]
-    result = f"its test {LABELS[row['metric']]} is {score(row['score'])}"
-    return f"{advice}: {', '.join([result, ' and '.join(standings)] if standings else [result])}."
+    result = f"its test {LABELS[row['metric']]} is {score(row['score'])}{row['remarks']}"
+    if standings:
+        result += f", and {' and '.join(standings)}"
+    return f"{advice}: {result}."
 
 
 def _method_standing(verdict: Row, other: str) -> str:
     gap = signed(verdict["difference"])
     if math.isnan(verdict["p_value"]):
-        return f"{gap} against {other}"
+        return f"it is {gap} against {other}"
     evidence = f"{gap}, 95% CI {span(verdict['ci'], '+.3f')}"
     return f"it {of_difference(verdict).clause.format(other)} [{evidence}]"
 
@@ -155,10 +158,12 @@ def why_winner(study: Study, runs: Sequence[Run]) -> str:
     """What chose the winner, which is not always the first of its leaderboard."""
     complete = {run.id: run for run in runs if run.complete}
     winner = complete.get(study.winner or "")
-    if winner is None or not winner.validation or len(complete) < 2:
+    if winner is None or len(complete) < 2:
         return ""
     if study.kind == "reproduce":
         return "It is the paper's own model, whatever the scores."
+    if not winner.validation:
+        return ""
     label = f"{LABELS[winner.metric]} {score(winner.validation[winner.metric])}"
     if winner.benchmark.side == "test":
         return f"It was chosen on validation subjects ({label}), since test scores choose nothing."
@@ -185,9 +190,14 @@ def score_in_words(run: Run) -> str:
         words += f" (95% CI {span((estimate.low, estimate.high))})"
     link = "in a transfer from" if benchmark.protocol == "transfer" else "of"
     words += f" on {plural(len(run.subjects), 'subject')} {link} {benchmark.dataset}"
+    return words + _remarks(run)
+
+
+def _remarks(run: Run) -> str:
+    """What its score must not be quoted without, to follow it."""
     stages = only_stages(run)
     remarks = {
-        "SIMULATED data": benchmark.simulated,
+        "SIMULATED data": run.benchmark.simulated,
         f"they have only {stages}": stages,
         "tuned on subjects that it is tested on": run.tuned,
         "from weights that may have seen these subjects": run.pretrained,
@@ -195,7 +205,7 @@ def score_in_words(run: Run) -> str:
         "outdated": run.outdated,
     }
     applying = [remark for remark, applies in remarks.items() if applies]
-    return f"{words} ({'; '.join(applying)})" if applying else words
+    return f" ({'; '.join(applying)})" if applying else ""
 
 
 def _standing(rivals: Sequence[_Rival]) -> str:
@@ -280,6 +290,8 @@ def _own_answer(study: Study, runs: Sequence[Run], storage: Storage | None) -> s
         from somnobench.results.reproduction import reproduction_of  # this brings torch
 
         found = reproduction_of(storage, study.name)
+        if found and any(run.benchmark.simulated for run in runs):
+            return f"{found.answer.removesuffix('.')} (SIMULATED data)."
         return found.answer if found else ""
     return ""
 
@@ -302,8 +314,7 @@ def study_answer(
     if study.state == "failed" or not complete:
         return "The study ended without a result."
     if own := _own_answer(study, runs, storage):
-        is_simulated = complete[0].benchmark.simulated
-        return f"{own.removesuffix('.')} (SIMULATED data)." if is_simulated else own
+        return own
     if lead is None:
         lead = max(complete, key=lambda run: scores_of(run, run.metric).score)
         subject = f"No winner was chosen; {name_of(lead)} scores highest, with"
@@ -311,6 +322,8 @@ def study_answer(
             subject = f"{name_of(lead)} has"
     elif lead.id == study.floor:
         subject = f"The winner is the floor, {name_of(lead)}, which has"
+    elif study.definition.protocol == "nested":
+        subject = "The search, with a winner of its own in each outer fold, has"
     elif any(run.trial for run in runs):
         subject = f"The winner, {name_of(lead)}, has"
     elif lead.id == study.baseline:
@@ -318,4 +331,6 @@ def study_answer(
     else:
         basis = " on validation subjects" if len(complete) > 1 and lead.validation else ""
         subject = f"The study's choice{basis}, {name_of(lead)}, has"
+        if len(complete) == 1:
+            subject = f"{name_of(lead)} has"
     return f"{subject} {score_in_words(lead)}{_verdict(study, lead, runs)}."

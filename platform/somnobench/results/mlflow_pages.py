@@ -159,7 +159,8 @@ def study_page(board: pd.DataFrame, differences: pd.DataFrame, run: str, room: i
             files["differences.svg"] = _differences_figure(table)
         sections.append(_Section(table, "differences.svg"))
     for runs in boards:
-        table = leaderboard_table(runs.assign(times_scored=0))  # which later studies change
+        # Later studies change that count, and MLflow's page has no room for the stages.
+        table = leaderboard_table(runs.assign(times_scored=0), by_stage=False)
         name = f"leaderboard-{runs['benchmark'].iloc[0]}.svg"
         if len(runs) > 1 and not runs["too_few_subjects"].any():
             files[name] = _leaderboard_figure(table)

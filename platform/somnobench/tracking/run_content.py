@@ -41,7 +41,8 @@ def run_name(run: Run) -> str:
     notes.append(run.benchmark.side)
     if run.benchmark.simulated:
         notes.append("simulated")
-    return f"{run.model} {run.variant} ({', '.join(notes)})"
+    name = run.variant if run.model == "ensemble" else f"{run.model} {run.variant}"
+    return f"{name} ({', '.join(notes)})"
 
 
 def _listed(values: dict[str, Any]) -> str:
