@@ -39,7 +39,8 @@ def read_other_stages(
     if lacking := [night.name for night in wanted if not files[night.name]]:
         problems.append(
             f"{folder} has no hypnogram of {listing(lacking, _MOST_PROBLEMS)}. "
-            f"Name each file after its night, as in {lacking[0].rpartition(':')[2]}.txt."
+            f"Name each file after its night, as in {lacking[0].rpartition(':')[2]}.txt. "
+            "A file that holds no stages is passed over."
         )
     stages = {}
     for night in wanted:
