@@ -7,8 +7,8 @@ from tests.results.records import benchmark, run, store
 
 from somnobench import leaderboard
 from somnobench.data.dataset import load_dataset
-from somnobench.records.run import Sample
-from somnobench.results.answer import study_answer
+from somnobench.records.run import Member, Sample
+from somnobench.results.answer import study_answer, why_winner
 from somnobench.results.methods import methods
 from somnobench.tracking.client import NOTE, mlflow_client, search_runs
 
@@ -89,3 +89,12 @@ def test_an_adaptations_advice_says_that_its_method_was_tuned_on_the_test_subjec
     said = study_answer(store(lab, "adapt", runs, winner="fine-tuned"), runs)
     assert said.startswith("Fine-tune the whole model: its test macro-F1 is 0.")
     assert "(SIMULATED data; tuned on subjects that it is tested on), and it is better" in said
+
+
+def test_an_ensemble_that_wins_below_the_best_trial_says_why(lab):
+    member = Member(run="trial-0", recipe={}, weight=1, fits=[])
+    side = benchmark("holdout", "validation")
+    ensemble = run("s", "ensemble", 0.79, benchmark=side, role="ensemble", members=[member])
+    runs = [trial(0, "sampler"), ensemble, run("s", "final", 0.79, origin="ensemble")]
+    study = store(lab, "search", runs, winner="final")
+    assert "the trial that the other folds pick" in why_winner(study, runs)

@@ -8,7 +8,7 @@ from somnobench.cli.tables import LABELS, number, print_pareto, span
 from somnobench.evaluation.metrics import METRICS, MIN_SUBJECTS, interval
 from somnobench.records.run import Run
 from somnobench.records.study import Study
-from somnobench.results.answer import leading_run
+from somnobench.results.answer import leading_run, why_winner
 from somnobench.studies.result import StudyResult
 from somnobench.workspace import Workspace
 from somnobench_dashboards import caveats
@@ -84,6 +84,8 @@ def print_search(result: StudyResult, study: Study, runs: Sequence[Run], home: W
             f"\n{LABELS[winner.metric]}{mark}. {benchmark.side.title()}: {benchmark.description}"
         )
         print_table(headings[:width], [row[:width] for row in cells], title, drop=["params"])
+        if not cells[0][0].startswith(">") and (why := why_winner(study, runs)):
+            say(f"> is the winner. {why}")
     for said in result.summary:
         if said.startswith("The best single trial"):
             say(f"\n{said}\nIts recipe: {result.recipe_file}")

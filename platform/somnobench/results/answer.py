@@ -164,17 +164,23 @@ def why_winner(study: Study, runs: Sequence[Run]) -> str:
         return "It is the paper's own model, whatever the scores."
     if not winner.validation:
         return ""
+    if winner.benchmark.side != "test":
+        return _why_on_validation(study, winner)
     label = f"{LABELS[winner.metric]} {score(winner.validation[winner.metric])}"
-    if winner.benchmark.side == "test":
-        return f"It was chosen on validation subjects ({label}), since test scores choose nothing."
+    said = f"It was chosen on validation subjects ({label}), since test scores choose nothing."
+    origin = complete.get(winner.origin or "")
+    return f"{said} {_why_on_validation(study, origin)}" if origin else said
+
+
+def _why_on_validation(study: Study, winner: Run) -> str:
     if study.definition.max_params:
         return (
             f"It was chosen among the runs with at most {study.definition.max_params:,} parameters."
         )
     if winner.members:
         return (
-            "A best trial's score is flattered by the pick. The ensemble scores at least as high "
-            "as the trial that other folds would pick for each fold."
+            "Its validation score is at least that of the best trial, once each fold is scored by "
+            "the trial that the other folds pick."
         )
     if study.ensemble == 1:
         return "It is the best trial."
