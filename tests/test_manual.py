@@ -94,6 +94,7 @@ def test_typed_tutorial_serves_a_model_that_stages_a_new_night(tutorial, folder)
     assert (served["stage"] == scored).mean() > 0.7
 
 
+@pytest.mark.filterwarnings("ignore:.*BELOW THE FLOOR")  # as the page says
 def test_typed_comparison_takes_a_plain_module_through_a_search_to_a_served_model(how_to, folder):
     shown = how_to("compare")
     assert "somnobench" not in (folder / "net.py").read_text()

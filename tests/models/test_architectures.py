@@ -177,7 +177,7 @@ def test_boosted_trees_resume_from_their_state_dict():
 def test_each_model_is_in_the_docs_and_the_command_lists_its_settings_and_variants(name):
     assert f"| `{name}` |" in (ROOT / "docs/models.md").read_text()
     assert name == "nas" or f"## `{name}`" in (ROOT / "docs/model-notes.md").read_text()
-    shown = set(re.findall(r"[\w+.-]+", CliRunner().invoke(app, ["models", name]).stdout))
+    shown = set(re.findall(r"[\w+.=-]+", CliRunner().invoke(app, ["models", name]).stdout))
     assert set(find_architecture(name).Config.model_fields) <= shown
     assert set(variants_of(name)) <= shown
 

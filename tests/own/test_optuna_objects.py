@@ -63,7 +63,7 @@ def test_the_stored_command_resumes_a_search_that_python_began(lab, bands):
     search(lab, bands, sampler=sampler, pruner=pruner, trials=2, name="t")
     command = load_study(lab.storage, "t").command.replace("--trials 2", "--trials 3")
     assert "TPESampler(n_startup_trials=1)" in command
-    done = CliRunner().invoke(app, ["--workspace", str(lab.root), *shlex.split(command)[1:]])
+    done = CliRunner().invoke(app, [*shlex.split(command)[1:], "--workspace", str(lab.root)])
     assert done.exit_code == 0, done.output
     assert somnobench.status("t", workspace=lab).finished == 3
 

@@ -100,7 +100,7 @@ def test_it_is_ranked_and_compared_but_never_wins(lab, nights, bands, tmp_path):
     assert list(agreement.nights["model_total_sleep_time"]) == asleep
     assert agreement.confidence is None
     for words in (["leaderboard"], ["leaderboard", "--latex"], ["agreement", "b/rival"]):
-        done = CliRunner().invoke(app, ["--workspace", str(lab.root), *words])
+        done = CliRunner().invoke(app, [*words, "--workspace", str(lab.root)])
         assert "cannot know whom that stager was trained on" in " ".join(done.output.split())
     assert "cannot know whom" in somnobench.report(tmp_path / "r.html", workspace=lab).read_text()
 

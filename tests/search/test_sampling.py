@@ -1,5 +1,6 @@
 """Samplers, racing and ensembles on objectives whose answer is known. No network is trained."""
 
+import json
 from types import SimpleNamespace
 
 import numpy as np
@@ -76,6 +77,16 @@ def test_the_guided_sampler_stays_in_the_space_and_repeats_nothing_that_runs(spa
         applying = [dimension for dimension in space.dimensions if dimension.applies(params)]
         assert list(params) == [dimension.name for dimension in applying]
         assert all(dimension.holds(params[dimension.name]) for dimension in applying)
+
+
+def test_the_guided_sampler_does_not_return_to_a_branch_that_it_has_used_up(tmp_path):
+    choices = {"cross-entropy": {}, "focal": {"search": {"gamma": {"low": 0.5, "high": 3.0}}}}
+    content = {"model": "chambon", "search": {"loss": {"choices": choices}}}
+    (path := tmp_path / "lopsided.yaml").write_text(json.dumps(content))
+    lopsided = read_space(path)
+    study = optuna.create_study(direction="maximize", sampler=GuidedSampler(lopsided))
+    study.optimize(lambda trial: suggest(trial, lopsided).get("loss:focal/gamma", 0), 12)
+    assert [trial.params["loss"] for trial in study.trials].count("cross-entropy") == 1
 
 
 def test_the_guided_sampler_works_in_a_plain_optuna_study_and_draws_the_same_there(space):

@@ -14,6 +14,7 @@ from somnobench.records.run import load_run, load_runs
 from somnobench.records.study import load_study
 from somnobench.search import final_selection
 from somnobench.search.ensemble import choose_mix
+from somnobench.studies.recipes import read_recipe
 from somnobench.tracking.client import mlflow_client, search_runs
 from somnobench.tracking.optuna_copy import optuna_database
 from somnobench.training.capture import capture
@@ -262,7 +263,7 @@ def test_start_from_tries_the_best_recipes_first_and_flags_their_subjects(search
     result = somnobench.search(
         space, data="second", name="second", start_from="plain", workspace=lab, **options
     )
-    best = yaml.safe_load(plain.recipe_file.read_text())
+    best = read_recipe(lab.storage, plain.recipe_file).model_dump(mode="json")
     started = load_run(lab.storage, "second", "trial-1").recipe
     assert started["config"] == best["config"] and started["phases"]["main"]["passes"] == 2
     assert started["phases"]["main"]["lr"] == best["phases"]["main"]["lr"]

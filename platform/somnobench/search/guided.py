@@ -193,7 +193,9 @@ class GuidedSampler(BaseSampler):
         warming_up = len(scored) < WARM_UP
         tried = [observation.params for observation in history]
         if len(history) % ROAM_EVERY == ROAM_EVERY - 1:
-            samples = _in_rarest_branch(self._draw(ANYWHERE, random), tried)
+            samples = self._draw(ANYWHERE, random)
+            untried = [params for params in samples if params not in tried]
+            samples = _in_rarest_branch(untried or samples, tried)
         elif warming_up:
             samples = self._draw(self.known or ANYWHERE, random)
         else:
