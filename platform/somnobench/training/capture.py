@@ -41,7 +41,7 @@ _READING = re.compile(
 
 MAX_BYTES = 500 << 20
 _CURRENT_MARK = "somnobench-current-folder"  # a file, since no empty folder survives a copy
-_REMEDY = "Let Python's `open` read it, by a path from `__file__`."
+_REMEDY = "Copy it beside the network's file, and let `open` read it by a path from `__file__`."
 
 
 @dataclass
